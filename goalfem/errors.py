@@ -1,0 +1,40 @@
+"""The two ways in which goalfem refuses to go on."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class GoalfemError(Exception):
+    """Base of the errors that goalfem raises on purpose, on all ranks together."""
+
+
+class InputError(GoalfemError, ValueError):
+    """The problem, as it was stated, cannot be solved."""
+
+
+class SolveError(GoalfemError, RuntimeError):
+    """A solver failed on a problem that looked sound."""
+
+
+def suggestion(word: str, choices: Iterable[object]) -> str:
+    """A sentence that offers the choice nearest to `word`, and lists the choices."""
+    by_lowercase = {str(choice).lower(): str(choice) for choice in choices}
+    if not by_lowercase:
+        return "There are none to choose from."
+    names = list(by_lowercase.values())
+    listing = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    nearest = difflib.get_close_matches(word.lower()[:200], by_lowercase, n=1)
+    guess = f'Did you mean "{by_lowercase[nearest[0]]}"? ' if nearest else ""
+    return f"{guess}Choose from: {listing}."
+
+
+@contextmanager
+def blaming(source: str) -> Iterator[None]:
+    """Put `source`, such as a file or a key, in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        if not source or str(error).startswith(source):
+            raise
+        raise InputError(f"{source}: {error}") from None

@@ -1,0 +1,137 @@
+"""A formula with its parameters, and the other ways in which data can be given."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+
+from goalfem.errors import InputError, blaming, suggestion
+from goalfem.formulas.parser import MAX_NESTING, Node, parse
+from goalfem.formulas.translate import Translator, Value, constant
+
+AXES = ("x", "y", "z")
+MAX_OPERATIONS = 50_000
+
+type Data = Any
+"""A number, a formula or its text, a function of the UFL position x, or a list of these."""
+
+
+class Formula:
+    """Text such as "a*sin(pi*x)". `key` says where it was written, for messages."""
+
+    def __init__(
+        self, text: str | float, parameters: Mapping[str, "Formula"] | None = None, key: str = ""
+    ) -> None:
+        shown = str(text) if len(str(text)) <= 300 else f"{str(text)[:300]}..."
+        quoted = f'"{shown}"' if isinstance(text, str) else shown
+        self.label = f"{key} = {quoted}" if key else f"the formula {quoted}"
+        self._parameters = dict(parameters or {})
+        with blaming(self.label):
+            if not isinstance(text, str) and not math.isfinite(text):
+                raise InputError("a finite number is needed.")
+            self._tree = parse(text if isinstance(text, str) else repr(float(text)))
+            nodes = list(_nodes(self._tree))
+            names = [node.words[0] for node, _ in nodes if node.kind == "name"]
+            used = [self._parameters[name] for name in names if name in self._parameters]
+            self._size: int = len(nodes) + sum(p._size for p in used)
+            self._depth: int = max(d for _, d in nodes) + max((p._depth for p in used), default=0)
+            if self._size > MAX_OPERATIONS or self._depth > 3 * MAX_NESTING:
+                raise InputError(
+                    "with its parameters written out, the formula exceeds the limit of "
+                    f"{MAX_OPERATIONS} operations or {3 * MAX_NESTING} levels."
+                )
+        self.variables: frozenset[str] = frozenset(names).difference(
+            self._parameters, ["pi"]
+        ).union(*(p.variables for p in used))
+
+    def __repr__(self) -> str:
+        return self.label
+
+    def number(self) -> float:
+        """The value of a formula that does not depend on position."""
+        value = self._translate(abstract_mesh(1), {}, {})[1] if not self.variables else None
+        if not isinstance(value, float):
+            with blaming(self.label):
+                if unknown := sorted(self.variables.difference(AXES)):
+                    raise _unknown_name(unknown[0], ["pi", *self._parameters])
+                raise InputError("a number is needed here, which cannot depend on position.")
+        return value
+
+    def expression(self, mesh: ufl.Mesh, fields: Mapping[str, Any] | None = None) -> Any:
+        """The UFL expression. `fields` are further names that it may use, such as u."""
+        translator, value = self._translate(mesh, fields or {}, {})
+        return translator.expression(value)
+
+    def condition(self, mesh: ufl.Mesh) -> Any:
+        translator, value = self._translate(mesh, {}, {})
+        with blaming(self.label):
+            return translator.condition(value)
+
+    def _translate(
+        self, mesh: ufl.Mesh, fields: Mapping[str, Any], known: dict[int, Value]
+    ) -> tuple[Translator, Value]:
+        position = dict(zip(AXES, ufl.SpatialCoordinate(mesh), strict=False))
+        names = {**position, "pi": math.pi, **fields}
+
+        def look_up(name: str) -> Value:
+            if (parameter := self._parameters.get(name)) is not None:
+                if id(parameter) not in known:
+                    known[id(parameter)] = parameter._translate(mesh, {}, known)[1]
+                return known[id(parameter)]
+            if name in names:
+                return names[name]
+            if name in AXES:
+                raise InputError(f'there is no "{name}" on a {len(position)}D mesh.')
+            raise _unknown_name(name, [*names, *self._parameters])
+
+        translator = Translator(mesh, look_up)
+        with blaming(self.label):
+            return translator, translator.value(self._tree)
+
+
+@cache
+def abstract_mesh(dim: int) -> ufl.Mesh:
+    """A mesh without cells, for formulas that are needed before there is a real one."""
+    cell = ("interval", "triangle", "tetrahedron")[dim - 1]
+    return ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
+
+
+def as_expression(data: Data, mesh: ufl.Mesh, fields: Mapping[str, Any] | None = None) -> Any:
+    if isinstance(data, ufl.core.expr.Expr):
+        return data
+    if isinstance(data, str):
+        data = Formula(data)
+    if isinstance(data, Formula):
+        return data.expression(mesh, fields)
+    if isinstance(data, list | tuple) or np.ndim(data) > 0:
+        return ufl.as_tensor([as_expression(item, mesh, fields) for item in data])
+    if callable(data):
+        return as_expression(data(ufl.SpatialCoordinate(mesh)), mesh, fields)
+    return constant(mesh, data)
+
+
+def as_condition(where: str | Formula | Callable, mesh: ufl.Mesh) -> Any:
+    if isinstance(where, str):
+        where = Formula(where)
+    if isinstance(where, Formula):
+        return where.condition(mesh)
+    condition = where(ufl.SpatialCoordinate(mesh))
+    if not isinstance(condition, ufl.classes.Condition):
+        raise InputError('where must give a UFL condition, or be a formula such as "x < 0.5".')
+    return condition
+
+
+def _unknown_name(name: str, known: list[str]) -> InputError:
+    return InputError(f'the name "{name}" is not known here. {suggestion(name, known)}')
+
+
+def _nodes(tree: Node) -> Iterator[tuple[Node, int]]:
+    pending = [(tree, 1)]
+    while pending:
+        node, depth = pending.pop()
+        yield node, depth
+        pending += [(operand, depth + 1) for operand in node.operands]

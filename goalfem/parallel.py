@@ -1,0 +1,87 @@
+"""Collective building blocks. Every function here must be called by all ranks."""
+
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+
+
+def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T | None:
+    """Run `task` on rank 0, which alone gets its result. If it fails, every rank raises."""
+    return together(comm, task if comm.rank == 0 else lambda: None)
+
+
+def from_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run `task` on rank 0 and give every rank its result."""
+    return comm.bcast(on_root(comm, task))
+
+
+def together[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run a task that does not communicate. If it fails on any rank, every rank raises."""
+    try:
+        result = task()
+    except Exception as error:
+        comm.allgather(error)
+        raise
+    for failure in comm.allgather(None):
+        if failure is not None:
+            raise failure
+    return result
+
+
+def total(comm: MPI.Comm, values: np.ndarray) -> float:
+    return comm.allreduce(float(np.sum(values)))
+
+
+def largest(comm: MPI.Comm, values: np.ndarray) -> float:
+    return comm.allreduce(float(np.asarray(values, dtype=float).max(initial=-np.inf)), op=MPI.MAX)
+
+
+def anywhere(comm: MPI.Comm, flags: np.ndarray | bool) -> bool:
+    return comm.allreduce(bool(np.any(flags)), op=MPI.LOR)
+
+
+def threshold(comm: MPI.Comm, values: np.ndarray, weights: np.ndarray, target: float) -> float:
+    """The largest t such that the values >= t weigh at least `target`; values are not negative.
+
+    Such floats are ordered as their bit patterns are, so a search over the patterns finds t
+    exactly, at any scale, in eleven small reductions.
+    """
+    order = np.argsort(values)
+    patterns = np.abs(values[order], dtype=np.float64).view(np.int64)
+    weight_from = np.append(np.cumsum(weights[order][::-1], dtype=np.float64)[::-1], 0.0)
+    found = 0
+    for shift in range(60, -1, -6):
+        trials = found + (np.arange(8 if shift == 60 else 64, dtype=np.int64) << shift)
+        weight = weight_from[np.searchsorted(patterns, trials)]
+        comm.Allreduce(MPI.IN_PLACE, weight)
+        found = int(trials[max(np.count_nonzero(weight >= target) - 1, 0)])
+    return float(np.array(found, dtype=np.int64).view(np.float64))
+
+
+class RowFetcher:
+    """Fetches rows, by global index, of arrays whose rows are spread over the ranks in order."""
+
+    def __init__(self, comm: MPI.Comm, held: int, wanted: np.ndarray) -> None:
+        self._comm = comm
+        starts = np.cumsum([0, *comm.allgather(held)])
+        holders = np.searchsorted(starts, wanted, side="right") - 1
+        self._order = np.argsort(holders, kind="stable")
+        self._asked = np.bincount(holders, minlength=comm.size)
+        self._served = np.array(comm.alltoall(self._asked.tolist()))
+        requests = np.asarray(wanted, dtype=np.int64)[self._order]
+        self._rows = self._exchange(requests, self._asked, self._served) - starts[comm.rank]
+
+    def __call__(self, array: np.ndarray) -> np.ndarray:
+        arrived = self._exchange(array[self._rows], self._served, self._asked)
+        rows = np.empty_like(arrived)
+        rows[self._order] = arrived
+        return rows
+
+    def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        width = int(np.prod(rows.shape[1:]))
+        arrived = np.empty((int(received.sum()), *rows.shape[1:]), dtype=rows.dtype)
+        self._comm.Alltoallv(
+            [np.ascontiguousarray(rows), sent * width], [arrived, received * width]
+        )
+        return arrived
