@@ -1,0 +1,192 @@
+"""A distributed mesh with named parts."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+
+from goalfem import parallel
+from goalfem.errors import InputError
+from goalfem.formulas.formula import Formula, as_condition
+from goalfem.meshes import simplices
+from goalfem.meshes.cells import CellData, CellField, basis_at, lagrange, lagrange_nodes
+from goalfem.meshes.parts import On, Parts
+from goalfem.meshes.patches import Patches
+from goalfem.meshes.selection import Selection, facets_meeting
+
+type Where = str | Formula | Callable
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """A mesh of intervals, triangles or tetrahedra, with named regions and boundaries.
+
+    A domain never changes: refining it makes another. All ranks must call its methods together.
+    """
+
+    straight: Mesh
+    data: CellData
+    parts: Parts
+    patches: Patches
+    order: int = 2
+    """The polynomial degree of the cells in `mesh`, if the domain is curved."""
+    notices: tuple[str, ...] = field(default=())
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.straight.comm
+
+    @property
+    def dim(self) -> int:
+        return self.straight.topology.dim
+
+    @property
+    def owned(self) -> int:
+        """How many cells this rank owns. They come first; any others are ghosts."""
+        return self.straight.topology.index_map(self.dim).size_local
+
+    @property
+    def cell_count(self) -> int:
+        return self.straight.topology.index_map(self.dim).size_global
+
+    @property
+    def is_curved(self) -> bool:
+        return len(self.patches) > 0 and self.order > 1
+
+    @property
+    def regions(self) -> list[str]:
+        return [str(group) for group in self.parts.regions]
+
+    @property
+    def boundaries(self) -> list[str]:
+        return [str(group) for group in self.parts.boundaries]
+
+    @cached_property
+    def has_ghosts(self) -> bool:
+        return parallel.anywhere(self.comm, len(self.data.region) > self.owned)
+
+    @cached_property
+    def corners(self) -> np.ndarray:
+        """The corners of this rank's straight cells: (cell, corner, axis)."""
+        geometry = self.straight.geometry
+        return np.ascontiguousarray(geometry.x[:, : self.dim]).take(geometry.dofmaps[0], axis=0)
+
+    @cached_property
+    def extent(self) -> np.ndarray:
+        """The size of the domain along each axis."""
+        return np.ptp(self.parts.facet_corners[self.parts.facet_is_outer], axis=(0, 1))
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        """The DOLFINx mesh, with curved cells where the domain is curved."""
+        if not self.is_curved:
+            return self.straight
+        element = fem.coordinate_element(
+            self.straight.topology.cell_type, self.order, basix.LagrangeVariant.gll_warped
+        )
+        curved = fem.interpolate_geometry(self.straight, element)
+        self.shape_cells(curved, self.order)
+        return curved
+
+    def shape_cells(self, mesh: Mesh, degree: int) -> None:
+        """Move the nodes of the curved mesh to follow the true shape with that degree."""
+        cells = np.flatnonzero(self.data.patch >= 0)
+        sampled = self.place(cells, lagrange_nodes(self.dim, degree))
+        nodes = basis_at(lagrange(self.dim, degree), lagrange_nodes(self.dim, self.order)) @ sampled
+        mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : self.dim] = nodes
+
+    def place(self, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The true positions of barycentric points in these cells."""
+        corners = self.corners[cells]
+        # Counting from the nearest corner keeps a coordinate exact that is constant on a facet.
+        weights = np.broadcast_to(weights, (len(cells), *weights.shape[-2:]))
+        nearest = np.take_along_axis(corners, weights.argmax(axis=2)[:, :, None], axis=1)
+        spans = corners[:, None, :, :] - nearest[:, :, None, :]
+        points = nearest + np.einsum("cpk,cpkx->cpx", weights, spans)
+        return self.patches.place(self.data.patch[cells], points) if self.is_curved else points
+
+    def with_fields(self, fields: Mapping[str, CellField | None]) -> "Domain":
+        """The domain carrying these fields, and without those given as None."""
+        return replace(self, data=self.data.with_fields(fields))
+
+    def with_order(self, order: int) -> "Domain":
+        return self if order == self.order else replace(self, order=order)
+
+    @property
+    def ufl(self) -> Any:
+        return self.mesh.ufl_domain()
+
+    @property
+    def x(self) -> Any:
+        """The position, for forms."""
+        return ufl.SpatialCoordinate(self.mesh)
+
+    @property
+    def n(self) -> Any:
+        """The outward normal, for forms."""
+        return ufl.FacetNormal(self.mesh)
+
+    def dx(self, on: On | None = None, where: Where | None = None) -> Any:
+        """The measure of the regions named `on`, or of all; cut down to `where`, if given."""
+        condition = None if where is None else as_condition(where, self.ufl)
+        cells = None if on is None else self.cells(on)
+        return self._measure("dx", Selection(cells, weight=condition))
+
+    def ds(self, on: On | None = None, where: Where | None = None) -> Any:
+        """The measure of the boundaries named `on`, or of the whole; cut down to `where`."""
+        return self._measure("ds", self.boundary(on, where))
+
+    def dS(self) -> Any:  # noqa: N802 (UFL's name)
+        """The measure of all inner facets."""
+        return ufl.Measure("dS", domain=self.mesh)
+
+    def _measure(self, kind: str, selection: Selection) -> Any:
+        return ufl.Measure(kind, domain=self.mesh, subdomain_data=selection)
+
+    def cells(self, on: On) -> np.ndarray:
+        """The owned cells in these regions."""
+        inside = np.isin(self.data.region[: self.owned], self.parts.region_labels(on))
+        return np.flatnonzero(inside).astype(np.int32)
+
+    def in_region(self, on: On) -> fem.Function:
+        """The function that is 1 in these regions and 0 elsewhere."""
+        inside = fem.Function(self.cell_space)
+        values = np.isin(self.data.region, self.parts.region_labels(on))
+        inside.x.array[self.cell_space.dofmap.list[:, 0]] = values
+        return inside
+
+    @cached_property
+    def cell_space(self) -> fem.FunctionSpace:
+        return fem.functionspace(self.mesh, ("DG", 0))
+
+    @cached_property
+    def labelled_facets(self) -> np.ndarray:
+        """Pairs (owned cell, its facet) for the facets with a label, each from one side."""
+        return np.argwhere(self.data.facets[: self.owned] > 0).astype(np.int32)
+
+    def boundary(self, on: On | None = None, where: Where | None = None) -> Selection:
+        """The facets of a part, as pairs (owned cell, its facet)."""
+        pairs = self.labelled_facets
+        labels = self.data.facets[pairs[:, 0], pairs[:, 1]]
+        chosen = self.parts.facet_labels(on)[labels]
+        pairs, labels = pairs[chosen], labels[chosen]
+        if where is None:
+            return Selection(pairs)
+        middles = (np.arange(self.dim + 1) != simplices.opposite_corners(self.dim)[:, None]) / self.dim
+        centres = self.place(pairs[:, 0], middles[pairs[:, 1], None, :])[:, 0]
+        meets, condition = facets_meeting(
+            where, self.ufl, centres, self.parts.facet_corners[labels], self.extent
+        )
+        return Selection(pairs[meets], chosen_by=condition)
+
+    def require_facets(self, on: On | None, where: Where | None) -> None:
+        if not parallel.anywhere(self.comm, self.boundary(on, where).count > 0):
+            among = "the boundary" if on is None else f'the part "{on}"'
+            raise InputError(f"{where} selects nothing of {among}.")

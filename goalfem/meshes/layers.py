@@ -1,0 +1,92 @@
+"""Grid points that crowd into a boundary layer, to be given to `tensor_grid`."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from goalfem.errors import InputError, suggestion
+
+LAYER_SIDES = ("lower", "upper", "both")
+
+
+def shishkin(
+    cells: int,
+    width: float,
+    side: str = "upper",
+    *,
+    lower: float = 0.0,
+    upper: float = 1.0,
+    sigma: float = 2.0,
+    capped: bool = True,
+) -> np.ndarray:
+    """Points for a layer exp(-distance/width): half the cells lie within sigma*width*ln(cells).
+
+    With `capped` that zone takes no more than its share of a uniform grid.
+    """
+
+    def half(count: int, length: float) -> np.ndarray:
+        zone = sigma * width * math.log(cells)
+        zone = min(zone, length * (count // 2) / count) if capped else zone
+        if zone >= length:
+            raise InputError(f"the layer zone of {zone:.3g} is wider than the interval.")
+        return _with_coarse_part(np.linspace(0, zone, count // 2 + 1), count, length)
+
+    return _mirrored(half, cells, width, side, lower, upper)
+
+
+def bakhvalov(
+    cells: int,
+    width: float,
+    side: str = "upper",
+    *,
+    lower: float = 0.0,
+    upper: float = 1.0,
+    sigma: float = 2.0,
+) -> np.ndarray:
+    """Bakhvalov's points: graded so that exp(-distance/(sigma*width)) falls equally in each
+    cell, and uniform from where the tangent to that grading reaches the far end."""
+
+    def half(count: int, length: float) -> np.ndarray:
+        scale, share = sigma * width, 0.5
+        t = np.linspace(0, 1, count + 1)
+        if scale >= share * length:
+            return length * t
+        gap = share  # from the point of tangency to the pole of the logarithm
+        for _ in range(100):
+            gap = scale * (1 - share + gap) / (length + scale * math.log(gap / share))
+        graded = -scale * np.log(np.maximum(share - t, gap) / share)
+        points = graded + np.maximum(t - (share - gap), 0) * scale / gap
+        return np.append(points[:-1], length)
+
+    return _mirrored(half, cells, width, side, lower, upper)
+
+
+def _with_coarse_part(fine: np.ndarray, count: int, length: float) -> np.ndarray:
+    return np.append(fine[:-1], np.linspace(fine[-1], length, count - len(fine) + 2))
+
+
+def _mirrored(
+    half: Callable[[int, float], np.ndarray],
+    cells: int,
+    width: float,
+    side: str,
+    lower: float,
+    upper: float,
+) -> np.ndarray:
+    """Lay out `half`, which gives distances from a layer, from one end or from both."""
+    if side not in LAYER_SIDES:
+        raise InputError(f'a layer has no side "{side}". {suggestion(side, LAYER_SIDES)}')
+    if not width > 0:
+        raise InputError(f"a layer's width must be positive, not {width}.")
+    if cells < (least := 4 if side == "both" else 2):
+        raise InputError(f"a layer-adapted grid needs at least {least} cells, not {cells}.")
+    if side == "both":
+        rising = lower + half(cells // 2, (upper - lower) / 2)
+        falling = upper - half(cells - cells // 2, (upper - lower) / 2)
+        points = np.append(rising[:-1], falling[::-1])
+    else:
+        distances = half(cells, upper - lower)
+        points = lower + distances if side == "lower" else upper - distances[::-1]
+    points[[0, -1]] = lower, upper
+    return points

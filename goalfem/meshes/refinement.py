@@ -1,0 +1,94 @@
+"""Conforming refinement that keeps the parts, the true shape and the carried fields."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dolfinx import mesh as dolfinx_mesh
+
+from goalfem import parallel
+from goalfem.meshes import simplices
+from goalfem.meshes.cells import CellField
+from goalfem.meshes.distribution import rebalance, with_ghosts
+from goalfem.meshes.domain import Domain
+
+_LEVELS = "levels to go"
+
+# Below this size relative to its coordinates, round-off blurs a cell's shape.
+_SMALLEST_RELATIVE = 2e-13
+_SMALLEST = 1e-70
+
+
+@dataclass(frozen=True)
+class Family:
+    """A refined domain. Each of its cells has a parent, and barycentric corners in it."""
+
+    children: Domain
+    parents: np.ndarray
+    corners: np.ndarray
+
+
+def refine(
+    domain: Domain, levels: np.ndarray | int = 1, towards: np.ndarray | None = None
+) -> Domain:
+    """Halve each owned cell's edges `levels` times (True counts as once), and rebalance.
+
+    Each row of `towards` is a vertex and a count: so many times the cells around it are halved.
+    """
+    comm = domain.comm
+    to_go = np.zeros((len(domain.corners), 1, 1), dtype=np.int8)
+    to_go[: domain.owned, 0, 0] = levels
+    towards = np.empty((0, domain.dim + 1)) if towards is None else towards
+    domain = with_ghosts(domain.with_fields({_LEVELS: CellField(0, to_go)}), False)
+    if comm.size > 1:
+        # Moving the parents, weighted by the children that they will have, moves less data.
+        domain = rebalance(domain, 2.0 ** (domain.dim * _levels_to_go(domain)))
+    for done in range(int(max(parallel.largest(comm, to_go), towards[:, -1].max(initial=0)))):
+        marked = _levels_to_go(domain) > done
+        marked |= _touching(domain, towards[towards[:, -1] > done, :-1])
+        marked[marked] = can_split(domain.corners[marked])
+        if not parallel.anywhere(comm, marked):
+            break
+        domain = split(domain, marked).children
+    return rebalance(domain.with_fields({_LEVELS: None}), slack=1.15)
+
+
+def can_split(corners: np.ndarray) -> np.ndarray:
+    """Which cells are large enough for their children to be told apart in floating point."""
+    reach = np.abs(corners[:, 0]).max(axis=1, initial=0.0)
+    return simplices.diameters(corners) > np.maximum(_SMALLEST_RELATIVE * reach, _SMALLEST)
+
+
+def split(domain: Domain, marked: np.ndarray) -> Family:
+    """Halve the edges of the marked cells of a domain without ghosts. No cell changes rank."""
+    mesh = domain.straight
+    mesh.topology.create_entities(1)
+    mesh.topology.create_connectivity(domain.dim, 1)
+    edges = mesh.topology.connectivity(domain.dim, 1).array
+    edges = edges.reshape(domain.owned, len(simplices.subsimplices(domain.dim, 2)))
+    halved = np.zeros(edges.max(initial=-1) + 1, dtype=bool)
+    halved[edges[marked]] = True
+    straight, parents, _ = dolfinx_mesh.refine(
+        mesh,
+        np.flatnonzero(halved).astype(np.int32),
+        partitioner=None,
+        option=dolfinx_mesh.RefinementOption.parent_cell,
+    )
+    # DOLFINx lists the parents in the order in which it made the children, not in their own.
+    first = straight.topology.index_map(domain.dim).local_range[0]
+    parents = np.asarray(parents)[straight.topology.original_cell_index - first]
+    child_corners = replace(domain, straight=straight).corners
+    corners = np.rint(2 * simplices.barycentric(domain.corners[parents], child_corners)) / 2
+    children = replace(domain, straight=straight, data=domain.data.on_children(parents, corners))
+    return Family(children, parents, corners)
+
+
+def _levels_to_go(domain: Domain) -> np.ndarray:
+    return domain.data.fields[_LEVELS].values[:, 0, 0]
+
+
+def _touching(domain: Domain, vertices: np.ndarray) -> np.ndarray:
+    geometry = domain.straight.geometry
+    chosen = np.zeros(len(geometry.x), dtype=bool)
+    near = np.flatnonzero(np.isin(geometry.x[:, 0], vertices[:, 0]))
+    chosen[near] = (geometry.x[near, None, : domain.dim] == vertices).all(axis=2).any(axis=1)
+    return chosen[geometry.dofmaps[0]].any(axis=1)

@@ -1,0 +1,121 @@
+"""Geometry of straight simplices, given as arrays of corners (simplex, corner, axis)."""
+
+import math
+from functools import cache
+from itertools import combinations
+
+import basix
+import numpy as np
+
+CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+
+
+def cell_type(dim: int) -> basix.CellType:
+    return basix.CellType[CELL_NAMES[dim]]
+
+
+@cache
+def facet_corners(dim: int) -> np.ndarray:
+    """The corners of each facet of a cell, as DOLFINx numbers them."""
+    return np.array(basix.topology(cell_type(dim))[dim - 1])
+
+
+@cache
+def opposite_corners(dim: int) -> np.ndarray:
+    """For each facet, the corner that is not on it."""
+    return dim * (dim + 1) // 2 - facet_corners(dim).sum(axis=1)
+
+
+@cache
+def subsimplices(dim: int, corners: int) -> np.ndarray:
+    """All edges (2 corners) or triangles (3) of a cell."""
+    return np.array(list(combinations(range(dim + 1), corners)), dtype=int).reshape(-1, corners)
+
+
+def to_barycentric(reference: np.ndarray) -> np.ndarray:
+    """Barycentric coordinates of reference points, exactly zero on the facets."""
+    weights = np.concatenate([1 - reference.sum(axis=-1, keepdims=True), reference], axis=-1)
+    return np.where(np.abs(weights) < 1e-13, 0.0, weights)
+
+
+@cache
+def interior_samples(dim: int, degree: int) -> np.ndarray:
+    """Barycentric coordinates of well spread points inside a simplex."""
+    if dim == 0:
+        return np.ones((1, 1))
+    return to_barycentric(np.asarray(basix.make_quadrature(cell_type(dim), degree)[0]))
+
+
+def determinants(spans: np.ndarray) -> np.ndarray:
+    """Determinants of many matrices of size 1 to 3, far quicker than LAPACK's."""
+    if spans.shape[-1] == 1:
+        return spans[..., 0, 0]
+    if spans.shape[-1] == 2:
+        return spans[..., 0, 0] * spans[..., 1, 1] - spans[..., 0, 1] * spans[..., 1, 0]
+    return np.einsum("...i,...i", spans[..., 0, :], np.cross(spans[..., 1, :], spans[..., 2, :]))
+
+
+def signed_volumes(corners: np.ndarray) -> np.ndarray:
+    return determinants(corners[:, 1:] - corners[:, :1]) / math.factorial(corners.shape[2])
+
+
+def edge_lengths(corners: np.ndarray) -> np.ndarray:
+    """Lengths in the order of `subsimplices`."""
+    first, second = subsimplices(corners.shape[1] - 1, 2).T
+    spans = corners[:, first] - corners[:, second]
+    return np.sqrt(np.einsum("ijk,ijk->ij", spans, spans))
+
+
+def diameters(corners: np.ndarray) -> np.ndarray:
+    return edge_lengths(corners).max(axis=1, initial=0.0)
+
+
+def barycentric(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Barycentric coordinates of points (simplex, point, axis), each in its own simplex."""
+    spans = corners[:, 1:] - corners[:, :1]
+    dim = spans.shape[1]
+    if dim == 1:
+        adjugate = np.ones_like(spans)
+    elif dim == 2:
+        adjugate = spans[:, ::-1, ::-1].transpose(0, 2, 1) * np.array([[1, -1], [-1, 1]])
+    else:
+        adjugate = np.cross(spans[:, [1, 2, 0]], spans[:, [2, 0, 1]]).transpose(0, 2, 1)
+    reference = (points - corners[:, :1]) @ (adjugate / determinants(spans)[:, None, None])
+    return np.concatenate([1 - reference.sum(axis=2, keepdims=True), reference], axis=2)
+
+
+def normals(facets: np.ndarray) -> np.ndarray:
+    """Unit normals of facets, of either orientation."""
+    spans = facets[:, 1:] - facets[:, :1]
+    if facets.shape[2] == 1:
+        return np.ones((len(facets), 1))
+    if facets.shape[2] == 2:
+        across = spans[:, 0, ::-1] * np.array([1, -1])
+    else:
+        across = np.cross(spans[:, 0], spans[:, 1])
+    return across / np.linalg.norm(across, axis=1, keepdims=True)
+
+
+def number_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of an integer array, and which of them each row is."""
+    order = np.lexsort(rows.T[::-1])
+    ordered = rows[order]
+    is_new = np.ones(len(rows), dtype=bool)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    numbers = np.empty(len(rows), dtype=np.int64)
+    numbers[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], numbers
+
+
+def number_entities(cells: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct entities with these local corners, and each cell's numbers for them."""
+    entities, numbers = number_rows(np.sort(cells[:, local], axis=2).reshape(-1, local.shape[1]))
+    return entities, numbers.reshape(len(cells), len(local))
+
+
+def find_rows(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Where each set of vertices stands in `table`, in any order; -1 where it does not."""
+    distinct, numbers = number_rows(np.sort(np.concatenate([table, rows]), axis=1))
+    places = np.full(len(distinct), -1)
+    places[numbers[: len(table)]] = np.arange(len(table))
+    return places[numbers[len(table) :]]
