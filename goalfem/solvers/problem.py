@@ -1,0 +1,77 @@
+"""A problem: data, and functions from a mesh to forms, so that it can be rebuilt on any mesh."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import basix.ufl
+
+from goalfem.formulas.formula import Data
+from goalfem.meshes.domain import Domain, Where
+from goalfem.meshes.parts import On
+from goalfem.meshes.simplices import CELL_NAMES
+
+FREE = "free"
+
+
+@dataclass(frozen=True)
+class Dirichlet:
+    """Fixes the solution on a part of the boundary, or on all of it.
+
+    A vector `value` may leave a component "free". `field` picks a field of a mixed space, and
+    `component` one component of a vector. Where conditions overlap, the later one holds.
+    """
+
+    value: Data = 0.0
+    on: On | None = None
+    where: Where | None = None
+    _: KW_ONLY
+    field: int | None = None
+    component: int | None = None
+
+
+@dataclass(frozen=True)
+class Flux:
+    """Prescribes the flux or the traction of a built-in equation on a part of the boundary."""
+
+    value: Data
+    on: On | None = None
+    where: Where | None = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Find u, which meets the `conditions`, such that residual(u, v, domain) = 0 for every v."""
+
+    domain: Domain
+    residual: Callable[[Any, Any, Domain], Any]
+    conditions: Sequence[Dirichlet] = ()
+    _: KW_ONLY
+    shape: tuple[int, ...] = ()
+    """The shape of u, if it lies in a Lagrange space."""
+    element: Callable[[str, int], Any] | None = None
+    """For any other space: its element, from the name of the cell and a degree."""
+    lowest_degree: int = 1
+    start: Data | None = None
+    """Where Newton's method starts on the first mesh."""
+    stabilisation: Callable[[Any, Any, Domain, int], Any] | None = None
+    """Terms (u, v, domain, degree) that vanish for the exact solution, such as penalties.
+    The dual gets the same terms, so they must also suit a space of one degree more."""
+    quantities: Callable[[Any, Domain], Mapping[str, Any]] = lambda u, domain: {"u": u}
+    """What goal formulas may name and the output shows, from u."""
+    flux: Callable[[Any, Domain], Any] | None = None
+    """The flux or traction through the boundary, from u."""
+    energy: Callable[[Any, Any, Domain], Any] | None = None
+    """The integrand of the squared energy norm, from (function to measure, u, domain)."""
+
+    def element_of(self, degree: int) -> Any:
+        cell = CELL_NAMES[self.domain.dim]
+        if self.element is not None:
+            return self.element(cell, degree)
+        return basix.ufl.element("Lagrange", cell, degree, shape=self.shape or None)
+
+    def form(self, u: Any, v: Any, domain: Domain, degree: int) -> Any:
+        """The residual with its stabilisation for that degree."""
+        form = self.residual(u, v, domain)
+        extra = self.stabilisation and self.stabilisation(u, v, domain, degree)
+        return form if extra is None else form + extra
