@@ -1,0 +1,150 @@
+"""Starting and stopping Gmsh, so that the rest of the process does not notice."""
+
+import ctypes
+import locale
+import os
+import signal
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from goalfem.errors import InputError
+
+INSTALL_LIBRARIES = (
+    "sudo apt-get install libglu1-mesa libgl1 libxrender1 libxcursor1 libxft2 libxinerama1 libgomp1"
+)
+
+SIMPLICES = {
+    "Mesh.ElementOrder": 1,
+    "Mesh.RecombineAll": 0,
+    "Mesh.Recombine3DAll": 0,
+    "Mesh.SubdivisionAlgorithm": 0,
+}
+SILENT = {"General.Terminal": 0, "General.AbortOnError": 2}
+
+# Set afresh each time, so that the options of a caller's own session do not change the mesh.
+_DEFAULTS = {
+    **SILENT,
+    **SIMPLICES,
+    "General.NumThreads": 1,
+    "Geometry.OCCScaling": 1,
+    "Geometry.Tolerance": 1e-8,
+    "Mesh.Algorithm": 6,
+    "Mesh.Algorithm3D": 1,
+    "Mesh.MeshSizeExtendFromBoundary": 1,
+    "Mesh.MeshSizeFactor": 1,
+    "Mesh.MeshSizeFromCurvature": 0,
+    "Mesh.MeshSizeFromPoints": 1,
+    "Mesh.MeshSizeMax": 1e22,
+    "Mesh.MeshSizeMin": 0,
+    "Mesh.MinimumCirclePoints": 7,
+    "Mesh.MinimumCurvePoints": 3,
+    "Mesh.Optimize": 1,
+    "Mesh.OptimizeNetgen": 0,
+    "Mesh.RandomSeed": 1,
+    "Mesh.Smoothing": 1,
+}
+_SIGACTION_BYTES = 512  # more than any platform's struct sigaction
+
+
+def load_gmsh() -> Any:
+    """The gmsh module, or an InputError that says how to get it."""
+    try:
+        import gmsh
+    except ImportError:
+        raise InputError("this needs Gmsh. Install it with: pip install gmsh") from None
+    except OSError as error:
+        raise InputError(
+            f"Gmsh lacks a system library ({error}). On Debian or Ubuntu: {INSTALL_LIBRARIES}"
+        ) from None
+    return gmsh
+
+
+@contextmanager
+def gmsh_model(options: Mapping[str, float] | None = None) -> Iterator[Any]:
+    """The gmsh module, silent, with an empty model and these options. Gmsh's errors leave as
+    InputErrors. A session that the caller has open keeps its models and its options."""
+    gmsh = load_gmsh()
+    options = {**_DEFAULTS, **(options or {})}
+    with ExitStack() as stack:
+        stack.enter_context(_environment_kept())
+        stack.enter_context(_signals_kept())
+        stack.enter_context(_output_dropped())
+        if gmsh.isInitialized():
+            stack.enter_context(_session_kept(gmsh, options))
+        else:
+            gmsh.initialize(readConfigFiles=False, interruptible=False)
+            stack.callback(gmsh.finalize)
+        set_options(gmsh, options)
+        gmsh.model.add("goalfem")
+        try:
+            yield gmsh
+        except Exception as error:
+            if type(error) is not Exception:  # Gmsh raises nothing more specific
+                raise
+            raise InputError(f"Gmsh says: {str(error).strip() or 'unknown error'}") from None
+
+
+def set_options(gmsh: Any, options: Mapping[str, float]) -> None:
+    for name, value in options.items():
+        gmsh.option.setNumber(name, value)
+
+
+@contextmanager
+def _session_kept(gmsh: Any, options: Mapping[str, float]) -> Iterator[None]:
+    current, models = gmsh.model.getCurrent(), len(gmsh.model.list())
+    theirs = {name: gmsh.option.getNumber(name) for name in options}
+    try:
+        yield
+    finally:
+        for name in reversed(gmsh.model.list()[models:]):
+            gmsh.model.setCurrent(name)
+            gmsh.model.remove()
+        gmsh.model.setCurrent(current)
+        set_options(gmsh, theirs)
+
+
+@contextmanager
+def _environment_kept() -> Iterator[None]:
+    """Gmsh sets the locale and extends the search paths that child processes inherit."""
+    before = locale.setlocale(locale.LC_ALL)
+    try:
+        yield
+    finally:
+        locale.setlocale(locale.LC_ALL, before)
+        for name in ("PATH", "PYTHONPATH"):
+            if name in os.environ:
+                os.putenv(name, os.environ[name])
+            else:
+                os.unsetenv(name)
+
+
+@contextmanager
+def _signals_kept() -> Iterator[None]:
+    """Gmsh resets signal handlers behind Python's back."""
+    libc = ctypes.CDLL(None)
+    saved = {int(n): ctypes.create_string_buffer(_SIGACTION_BYTES) for n in signal.Signals}
+    saved = {n: action for n, action in saved.items() if libc.sigaction(n, None, action) == 0}
+    try:
+        yield
+    finally:
+        for number, action in saved.items():
+            libc.sigaction(number, action, None)
+
+
+@contextmanager
+def _output_dropped() -> Iterator[None]:
+    """OpenCASCADE writes to standard output, whatever Gmsh is told."""
+    libc = ctypes.CDLL(None)
+    sys.stdout.flush()
+    libc.fflush(None)
+    kept = os.dup(1)
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+    try:
+        yield
+    finally:
+        libc.fflush(None)
+        os.dup2(kept, 1)
+        os.close(kept)
