@@ -1,0 +1,215 @@
+"""From a mesh as it was saved to simplices with regions and boundaries."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from goalfem.errors import InputError
+from goalfem.meshes import simplices
+from goalfem.meshes.arrays import MeshArrays, build_mesh, check_first_size, outer_facets, show
+from goalfem.meshes.formats import curving, shapes
+from goalfem.meshes.formats.saved import Block, SavedMesh
+from goalfem.meshes.formats.splitting import Pieces, face_vertices, split_cells
+from goalfem.meshes.parts import Group
+
+type Groups = Mapping[Group, np.ndarray]
+
+_SIMPLICES = {2: "triangles", 3: "tetrahedra"}
+
+
+def to_simplices(saved: SavedMesh) -> tuple[MeshArrays, list[str]]:
+    """The mesh, and sentences on what was changed or looks odd."""
+    filled = [block for block in saved.blocks if len(block.nodes)]
+    dim = max((block.shape.dim for block in filled), default=0)
+    if dim == 0:
+        raise InputError("the file has no cells.")
+    for block in filled:
+        if block.nodes.min() < 0 or block.nodes.max() >= len(saved.points):
+            raise InputError("a cell refers to a point that the file does not have.")
+    blocks = _merged([block for block in filled if block.shape.dim == dim])
+    check_first_size(sum(len(block.nodes) for block in blocks))
+    points, notices = _flattened(saved.points, blocks, dim)
+    notices = [*saved.notices, *notices, *_split_notice(blocks, dim)]
+
+    pieces = [split_cells(block.shape, block.corners, points) for block in blocks]
+    bends = curving.bends_of(points, blocks)
+    points, cells = _numbered(points, blocks, pieces)
+    regions = _regions(blocks, pieces)
+    boundaries = _boundaries([block for block in filled if block.shape.dim == dim - 1], cells)
+    boundaries = {**_facets_of_node_sets(saved.node_sets, blocks, cells), **boundaries}
+    mesh = build_mesh(points, cells, _in_order(regions), _in_order(boundaries))
+    _check_untangled(mesh)
+    if any(bend.any() for bend in bends):
+        mesh = _curved(mesh, points, blocks, bends, pieces)
+    return mesh, notices + _doubled_notice(mesh.points)
+
+
+def _merged(blocks: Sequence[Block]) -> list[Block]:
+    """One block for each kind of element, in which an element listed twice stands once."""
+    kinds = defaultdict(list)
+    for block in blocks:
+        kinds[block.shape, block.reference.round(9).tobytes()].append(block)
+    merged = []
+    for alike in kinds.values():
+        nodes = np.concatenate([block.nodes for block in alike]).astype(np.int64)
+        corners = np.sort(nodes[:, : len(alike[0].shape.corners)], axis=1)
+        numbers = simplices.number_rows(corners)[1]
+        first = np.unique(numbers, return_index=True)[1]
+        kept = np.sort(first)
+        rows = np.searchsorted(kept, first[numbers])
+        members = defaultdict(list)
+        for block, start in zip(alike, _starts([b.nodes for b in alike]), strict=True):
+            for group, listed in block.groups.items():
+                members[group].append(rows[start + listed])
+        merged.append(Block(alike[0].shape, alike[0].reference, nodes[kept], _joined(members)))
+    return merged
+
+
+def _starts(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    return np.cumsum([0, *map(len, arrays)])[:-1]
+
+
+def _joined(members: dict[Group, list[np.ndarray]]) -> dict[Group, np.ndarray]:
+    return {group: np.concatenate(listed) for group, listed in members.items()}
+
+
+def _in_order(groups: Groups) -> Groups:
+    return dict(sorted(groups.items(), key=lambda item: item[0].number or 0))
+
+
+def _flattened(points: np.ndarray, blocks: list[Block], dim: int) -> tuple[np.ndarray, list[str]]:
+    """The points without the coordinates that are the same for all cells."""
+    is_used = np.zeros(len(points), dtype=bool)
+    for block in blocks:
+        is_used[block.nodes] = True
+    points = np.where(is_used[:, None], np.asarray(points, dtype=float), 0.0)
+    if not np.isfinite(points).all():
+        raise InputError("the mesh has a coordinate that is not a finite number.")
+    extent = np.ptp(points[is_used], axis=0)
+    if len(extent) < dim:
+        raise InputError(f"the cells are {dim}D, but the points are {len(extent)}D.")
+    axes = np.sort(np.argsort(-extent, kind="stable")[:dim])
+    if (np.delete(extent, axes) > 2e-7 * extent.max()).any():
+        kind, missing = ("curve", "Surface") if dim == 1 else ("surface", "Volume")
+        raise InputError(
+            f"the cells form a {kind} in space, which goalfem cannot solve on. If they are only "
+            f"the boundary, mesh the inside too (Gmsh saves it only with a Physical {missing}, "
+            "once there is any physical group)."
+        )
+    if axes[-1] == dim - 1:
+        return points[:, :dim], []
+    theirs, ours = (" and ".join("xyz"[axis] for axis in kept) for kept in (axes, range(dim)))
+    return points[:, axes], [f"The mesh extends in {theirs}, which formulas call {ours}."]
+
+
+def _split_notice(blocks: list[Block], dim: int) -> list[str]:
+    counts: Counter[shapes.Shape] = Counter()
+    for block in blocks:
+        if not block.shape.is_simplex:
+            counts[block.shape] += len(block.nodes)
+    listing = ", ".join(f"{n:,} {s.plural if n > 1 else s.name}" for s, n in counts.items())
+    return [f"Split {listing} into {_SIMPLICES[dim]}."] if counts else []
+
+
+def _doubled_notice(points: np.ndarray) -> list[str]:
+    distinct, numbers = simplices.number_rows(np.ascontiguousarray(points + 0.0).view(np.int64))
+    if len(distinct) == len(points):
+        return []
+    example = points[numbers == np.bincount(numbers).argmax()][0]
+    return [
+        f"The mesh has doubled nodes ({len(points) - len(distinct):,}, one at {show(example)}). "
+        "The cells there are not joined, as at a crack."
+    ]
+
+
+def _numbered(
+    points: np.ndarray, blocks: list[Block], pieces: list[Pieces]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points, with the centres that splitting needed, and the vertices of all simplices."""
+    cells = []
+    for block, piece in zip(blocks, pieces, strict=True):
+        centred = np.unique(piece.elements[piece.corners[:, 0] == block.corners.shape[1]])
+        vertices = np.column_stack([block.corners, np.zeros(len(block.nodes), dtype=np.int64)])
+        vertices[centred, -1] = len(points) + np.arange(len(centred))
+        middle = shapes.basis(block.shape, block.shape.corners, block.shape.corners.mean(axis=0))
+        points = np.vstack([points, middle @ points[block.corners[centred]]])
+        cells.append(vertices[piece.elements[:, None], piece.corners])
+    return points, np.concatenate(cells)
+
+
+def _regions(blocks: list[Block], pieces: list[Pieces]) -> Groups:
+    members = defaultdict(list)
+    starts = _starts([piece.elements for piece in pieces])
+    for block, piece, start in zip(blocks, pieces, starts, strict=True):
+        for group, rows in block.groups.items():
+            members[group].append(start + np.flatnonzero(np.isin(piece.elements, rows)))
+    return _joined(members)
+
+
+def _boundaries(blocks: list[Block], cells: np.ndarray) -> Groups:
+    members = defaultdict(list)
+    for block in blocks:
+        facets = face_vertices(block.corners, tuple(range(block.corners.shape[1])))
+        for group, rows in block.groups.items():
+            members[group].append(facets[rows].reshape(-1, facets.shape[2]))
+    groups = _joined(members)
+    # Programs that tag every facet give 0 to the inner ones.
+    if (untagged := Group(None, 0)) in groups:
+        outer = simplices.find_rows(outer_facets(cells), groups[untagged]) >= 0
+        groups[untagged] = groups[untagged][outer]
+    return groups
+
+
+def _facets_of_node_sets(sets: Groups, blocks: list[Block], cells: np.ndarray) -> Groups:
+    """The outer facets within each set; failing those, the inner ones if it is a surface."""
+    outer = outer_facets(cells) if sets else cells[:0]
+    groups = {}
+    for group, nodes in sets.items():
+        within = [(block, np.isin(block.corners, nodes)) for block in blocks]
+        faces = [
+            face_vertices(block.corners[inside[:, face].all(axis=1)], face)
+            for block, inside in within
+            for face in block.shape.faces
+        ]
+        facets = np.concatenate([face.reshape(-1, face.shape[2]) for face in faces])
+        is_outer = simplices.find_rows(outer, facets) >= 0
+        has_cells = any(inside.all(axis=1).any() for _, inside in within)
+        groups[group] = facets[is_outer] if is_outer.any() or has_cells else facets
+    return groups
+
+
+def _check_untangled(mesh: MeshArrays) -> None:
+    """Cells may have either orientation, but two that share a facet must lie on either side."""
+    dim = mesh.dim
+    cells = np.sort(mesh.cells, axis=1)
+    numbers = simplices.number_entities(cells, simplices.facet_corners(dim))[1].ravel()
+    turn = np.sign(simplices.signed_volumes(mesh.points[cells]))
+    sides = turn[:, None] * (-1.0) ** simplices.opposite_corners(dim)
+    tangled = np.abs(np.bincount(numbers, sides.ravel()))[numbers] > 1
+    if tangled.any():
+        centre = mesh.points[cells[tangled.argmax() // (dim + 1)]].mean(axis=0)
+        raise InputError(f"cells overlap: the one at {show(centre)} is folded over a neighbour.")
+
+
+def _curved(
+    mesh: MeshArrays,
+    points: np.ndarray,
+    blocks: list[Block],
+    bends: list[np.ndarray],
+    pieces: list[Pieces],
+) -> MeshArrays:
+    degree = max(shapes.order_of(block.shape, len(block.reference)) for block in blocks)
+    # A curved quadrilateral face has twice the degree, and warps its neighbours' diagonals too.
+    all_warp = mesh.dim == 3 and not all(block.shape.is_simplex for block in blocks)
+    degree *= 2 if all_warp else 1
+    cells, shifts = [], []
+    starts = _starts([piece.elements for piece in pieces])
+    for block, bend, piece, start in zip(blocks, bends, pieces, starts, strict=True):
+        rows = np.flatnonzero(bend.any(axis=(1, 2))[piece.elements] | all_warp)
+        bent = Pieces(piece.elements[rows], piece.corners[rows])
+        cells.append(start + rows)
+        shifts.append(curving.shifts_of(points, block, bend, bent, degree))
+    mesh = mesh.curved(np.concatenate(cells), degree, np.concatenate(shifts))
+    curving.check_unfolded(mesh.patches.corners, mesh.patches.shifts, degree)
+    return mesh

@@ -1,0 +1,78 @@
+"""The shape that the extra nodes of a file's elements give its simplices."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from goalfem.errors import InputError
+from goalfem.meshes import simplices
+from goalfem.meshes.arrays import show
+from goalfem.meshes.cells import lagrange, lagrange_nodes
+from goalfem.meshes.formats import shapes
+from goalfem.meshes.formats.saved import Block
+from goalfem.meshes.formats.splitting import Pieces
+
+_CHUNK = 2000  # simplices sampled at a time, to bound the memory
+
+
+def bends_of(points: np.ndarray, blocks: Sequence[Block]) -> list[np.ndarray]:
+    """How far each node of each element lies from where the corners alone would put it.
+
+    A node that is off by no more than the file's precision counts as in place.
+    """
+    if all(block.nodes.shape == block.corners.shape for block in blocks):
+        return [np.zeros((len(block.nodes), 0, points.shape[1])) for block in blocks]
+    noise = _precision(points) * np.abs(points).max()
+    is_off = np.zeros(len(points), dtype=bool)
+    bends = []
+    for block in blocks:
+        nodes = points[block.nodes] - points[block.nodes[:, :1]]
+        flat = shapes.basis(block.shape, block.shape.corners, block.reference)
+        bends.append(nodes - flat @ nodes[:, : len(block.shape.corners)])
+        limit = np.minimum(noise, 1e-3 * np.abs(nodes).max(axis=(1, 2)))
+        is_off[block.nodes[np.abs(bends[-1]).max(axis=2) > limit[:, None]]] = True
+    return [bend * is_off[b.nodes, None] for bend, b in zip(bends, blocks, strict=True)]
+
+
+def shifts_of(
+    points: np.ndarray, block: Block, bends: np.ndarray, pieces: Pieces, degree: int
+) -> np.ndarray:
+    """For these simplices of a block, the shifts from straight of the nodes of that degree."""
+    shape = block.shape
+    weights = lagrange_nodes(shape.dim, degree)
+    reference = np.vstack([shape.corners, shape.corners.mean(axis=0)])
+    at_corners = shapes.basis(shape, shape.corners, reference)
+    kinds, kind = simplices.number_rows(pieces.corners)
+    samples = weights @ reference[kinds]
+    # An element with more corners than a simplex is warped against its pieces even when unbent.
+    warp = shapes.basis(shape, shape.corners, samples) - weights @ at_corners[kinds]
+    bend = shapes.basis(shape, block.reference, samples)
+    shifts = np.zeros((len(kind), len(weights), shape.dim))
+    for rows in np.array_split(np.arange(len(kind)), 1 + len(kind) // _CHUNK):
+        elements = pieces.elements[rows]
+        corners = points[block.corners[elements]] - points[block.corners[elements, :1]]
+        shifts[rows] = bend[kind[rows]] @ bends[elements]
+        shifts[rows] += 0 if shape.is_simplex else warp[kind[rows]] @ corners
+    return shifts
+
+
+def check_unfolded(corners: np.ndarray, shifts: np.ndarray, degree: int) -> None:
+    """Refuse curved simplices that turn inside out."""
+    dim = corners.shape[2]
+    samples = np.ascontiguousarray(simplices.interior_samples(dim, 2 * degree)[:, 1:])
+    gradients = lagrange(dim, degree).tabulate(1, samples)[1:, :, :, 0].transpose(1, 0, 2)
+    for rows in np.array_split(np.arange(len(corners)), 1 + len(corners) // _CHUNK):
+        spans = (corners[rows, 1:] - corners[rows, :1])[:, None]
+        stretch = simplices.determinants(spans + gradients @ shifts[rows, None])
+        if (folded := (stretch * simplices.determinants(spans) <= 0).any(axis=1)).any():
+            raise InputError(
+                f"the curved cell at {show(corners[rows[folded.argmax()]].mean(axis=0))} folds "
+                "over itself. Mesh more finely there, or let the mesher untangle curved cells."
+            )
+
+
+def _precision(points: np.ndarray) -> float:
+    """The relative precision that the coordinates seem to have been saved with."""
+    sample = points.ravel()[:: 1 + points.size // 3000]
+    is_short = all(float(f"{x:.10g}") == x for x in sample.tolist())
+    return 2e-7 if is_short or np.array_equal(sample, sample.astype(np.float32)) else 1e-11

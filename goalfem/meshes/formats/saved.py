@@ -1,0 +1,115 @@
+"""A mesh as a file holds it: elements of any shape, order and dimension, in groups."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from goalfem.errors import InputError
+from goalfem.meshes.formats.shapes import Shape
+from goalfem.meshes.parts import Group
+
+_MOST_NUMBERED_GROUPS = 1000
+_TAG_ARRAYS = ("gmsh:physical", "cellentityids", "medit:ref", "name_to_read")
+_TAG_WORDS = ("region", "material", "domain", "physical", "tag", "marker", "group", "block")
+_BOOKKEEPING = ("vtk", "gmsh:geometrical", "gmsh:dim_tags", "gmsh:bounding")
+
+
+@dataclass(frozen=True)
+class Block:
+    """Elements of one kind. `nodes` has a row for each, corners first, and `reference` says where
+    on the shape each column lies. `groups` list rows."""
+
+    shape: Shape
+    reference: np.ndarray
+    nodes: np.ndarray
+    groups: Mapping[Group, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def corners(self) -> np.ndarray:
+        return self.nodes[:, : len(self.shape.corners)]
+
+
+@dataclass(frozen=True)
+class SavedMesh:
+    points: np.ndarray
+    blocks: Sequence[Block]
+    node_sets: Mapping[Group, np.ndarray] = field(default_factory=dict)
+    """Each stands for the facets that it holds all corners of."""
+    notices: Sequence[str] = ()
+
+
+class Numbering:
+    """Finds rows from the labels that a file gives them."""
+
+    def __init__(self, labels: np.ndarray) -> None:
+        self._order = np.argsort(labels, kind="stable")
+        self._sorted = np.append(labels[self._order], np.iinfo(np.int64).max)
+
+    def find(self, labels: np.ndarray) -> np.ndarray:
+        """The rows of those labels that are known."""
+        places = np.searchsorted(self._sorted, labels)
+        return self._order[places[self._sorted[places] == labels]]
+
+    def nodes(self, labels: np.ndarray) -> np.ndarray:
+        rows = self.find(labels)
+        if rows.size < labels.size:
+            missing = np.setdiff1d(labels, self._sorted)[0]
+            raise InputError(f"an element refers to node {missing}, which the file does not have.")
+        return rows.reshape(labels.shape)
+
+
+def decoded(content: bytes) -> str:
+    """Text in UTF-8 or UTF-16, or failing those in Windows-1252."""
+    if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        return content.decode("utf-16")
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")
+
+
+def rows_by_value(values: np.ndarray) -> dict[int, np.ndarray]:
+    order = np.argsort(values, kind="stable")
+    distinct, starts = np.unique(values[order], return_index=True)
+    return dict(zip(map(int, distinct), np.split(order, starts[1:]), strict=False))
+
+
+def groups_from_arrays(arrays: Mapping[str, np.ndarray]) -> dict[Group, np.ndarray]:
+    """The groups that arrays of whole numbers on the elements stand for.
+
+    The array that most looks like tags gives group numbers; another gives names like "zone=2".
+    """
+    tags = {
+        name: rows_by_value(values.ravel())
+        for name, values in arrays.items()
+        if values.size == len(values)
+        and not name.lower().startswith(_BOOKKEEPING)
+        and (values.dtype.kind in "iub" or (_tag_rank(name) < 2 and _is_whole(values)))
+        and len(np.unique(values)) <= _MOST_NUMBERED_GROUPS
+    }
+    groups = {}
+    for place, name in enumerate(sorted(tags, key=_tag_rank)):
+        # meshio turns sets into one array, whose name lists theirs in the order of its values.
+        sets = name.split("-")
+        is_sets = len(sets) > 1 and set(tags[name]) - {-1} == set(range(len(sets)))
+        for value, rows in tags[name].items():
+            label = sets[value] if is_sets else f"{name}={value}" if place else None
+            if not (is_sets and value < 0):
+                groups[Group(label, None if place else value)] = rows
+    return groups
+
+
+def restricted(groups: Mapping[Group, np.ndarray], rows: np.ndarray) -> dict[Group, np.ndarray]:
+    """The groups within a block that is made of these rows, in rising order."""
+    numbering = Numbering(rows)
+    return {group: numbering.find(members) for group, members in groups.items()}
+
+
+def _tag_rank(name: str) -> int:
+    name = name.lower()
+    return 0 if name in _TAG_ARRAYS else 1 if any(word in name for word in _TAG_WORDS) else 2
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    return bool(np.isfinite(values).all() and (values == np.rint(values)).all())

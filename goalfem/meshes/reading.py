@@ -1,0 +1,89 @@
+"""Meshes and geometries from files."""
+
+import os
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+
+from mpi4py import MPI
+
+from goalfem import parallel
+from goalfem.errors import GoalfemError, InputError, blaming, suggestion
+from goalfem.meshes.arrays import MeshArrays
+from goalfem.meshes.distribution import distribute
+from goalfem.meshes.domain import Domain
+from goalfem.meshes.formats.conversion import to_simplices
+
+_READERS = {
+    ".msh": "msh",
+    ".msh2": "msh",
+    ".msh4": "msh",
+    ".xdmf": "xdmf",
+    ".xmf": "xdmf",
+    ".vtu": "vtk",
+    ".vtk": "vtk",
+    ".inp": "abaqus",
+}
+MESH_SUFFIXES = tuple(_READERS)
+GEOMETRY_SUFFIXES = (".geo", ".step", ".stp", ".brep")
+
+
+def read_mesh(
+    path: str | os.PathLike[str], size: float | None = None, comm: MPI.Comm | None = None
+) -> Domain:
+    """The mesh in a file, with its groups as parts. A geometry is meshed with cells of `size`.
+
+    Rank 0 reads the file; all ranks must call this together.
+    """
+    path, comm = Path(path), MPI.COMM_WORLD if comm is None else comm
+    notices: list[str] = []
+
+    def make() -> MeshArrays:
+        mesh, notices[:] = _read(path)
+        return mesh
+
+    with blaming(str(path)):
+        parallel.on_root(comm, lambda: _check_file(path))
+        if path.suffix.lower() in GEOMETRY_SUFFIXES:
+            from goalfem.meshes.geometry_files import read_geometry
+
+            return read_geometry(path, size, comm)
+        if size is not None:
+            raise InputError(f"size = {size} is for geometry files; this is a mesh already.")
+        domain = distribute(make, comm)
+    return replace(domain, notices=tuple(comm.bcast(notices)))
+
+
+def _check_file(path: Path) -> None:
+    try:
+        if not path.exists():
+            neighbours = [p.name for p in path.parent.glob("*") if _is_known(p)]
+            hint = f" {suggestion(path.name, sorted(neighbours))}" if neighbours else ""
+            raise InputError(f"there is no such file.{hint}")
+        if not path.is_file():
+            raise InputError("this is not a file.")
+        if not _is_known(path):
+            choices = suggestion(path.suffix, MESH_SUFFIXES + GEOMETRY_SUFFIXES)
+            raise InputError(f'files that end in "{path.suffix}" cannot be read. {choices}')
+        with path.open("rb") as file:
+            start = file.read(4096)
+    except OSError as error:
+        raise InputError(f"the file cannot be read: {error.strerror}.") from None
+    if not start.strip():
+        raise InputError("the file is empty.")
+    if start.startswith(b"version https://git-lfs"):
+        raise InputError("the file is only a Git LFS pointer. Fetch it with git lfs pull.")
+
+
+def _is_known(path: Path) -> bool:
+    return path.suffix.lower() in MESH_SUFFIXES + GEOMETRY_SUFFIXES
+
+
+def _read(path: Path) -> tuple[MeshArrays, list[str]]:
+    reader = import_module(f"goalfem.meshes.formats.{_READERS[path.suffix.lower()]}")
+    try:
+        return to_simplices(reader.read(path))
+    except GoalfemError:
+        raise
+    except (ValueError, LookupError, SyntaxError, OSError, OverflowError, TypeError) as error:
+        raise InputError(f"the file is damaged or cut short ({error}).") from error
