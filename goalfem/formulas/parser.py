@@ -1,6 +1,7 @@
 """Text to syntax tree. Nothing in a formula is ever executed."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -17,6 +18,8 @@ _TYPOGRAPHY = {
     **dict.fromkeys("\u00d7\u00b7\u22c5\u2217", "*"),
     **{"÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "π": "pi", "**": "^"},
 }
+# Invisible characters, and the micro sign, which looks like the Greek letter.
+_ALIKE = str.maketrans({"\u200b": " ", "\ufeff": " ", "\u00b5": "\u03bc"})
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _RAISED = str.maketrans(_SUPERSCRIPTS + "⁻", "0123456789-")
 _TOKEN = re.compile(
@@ -49,12 +52,21 @@ def parse(text: str) -> Node:
     return _Parser(_tokens(text)).formula()
 
 
+def as_name(text: str) -> str | None:
+    """The name that formulas know this text by, if it is one."""
+    tokens = _tokens(text)
+    return tokens[0].text if [token.kind for token in tokens] == ["name", "end"] else None
+
+
 def _tokens(text: str) -> list[_Token]:
     tokens = []
-    for match in _TOKEN.finditer(text):
+    for match in _TOKEN.finditer(unicodedata.normalize("NFC", text).translate(_ALIKE)):
         kind, word, column = str(match.lastgroup), match.group(), match.start() + 1
         if kind == "raised":
-            tokens += [_Token("sign", "^", column), _Token("number", word.translate(_RAISED), column)]
+            tokens += [
+                _Token("sign", "^", column),
+                _Token("number", word.translate(_RAISED), column),
+            ]
         else:
             word = _TYPOGRAPHY.get(word, word).replace("\u2212", "-")
             tokens.append(_Token("sign" if word in KEYWORDS else kind, word, column))

@@ -112,7 +112,9 @@ class Translator:
         if len(operands) == 1:
             return operands[0]
         half = len(operands) // 2
-        halves = [self._combine(plain, symbolic, part) for part in (operands[:half], operands[half:])]
+        halves = [
+            self._combine(plain, symbolic, part) for part in (operands[:half], operands[half:])
+        ]
         return self._apply(plain, symbolic, *halves)
 
     def _number(self, node: Node) -> Value:
@@ -204,7 +206,9 @@ class Translator:
         holds = self.value(test)
         if isinstance(holds, bool):
             return self.value(branches[0] if holds else branches[1])
-        return ufl.conditional(self.condition(holds), *map(self.expression, self._numbers(branches)))
+        return ufl.conditional(
+            self.condition(holds), *map(self.expression, self._numbers(branches))
+        )
 
 
 def _shape(value: Value) -> tuple[int, ...]:

@@ -1,0 +1,119 @@
+"""goalfem check: validate a problem or mesh file, and list and draw its named parts."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from goalfem import problemfile
+from goalfem.adaptivity.loop import check
+from goalfem.errors import InputError
+from goalfem.formulas.formula import AXES
+from goalfem.meshes.domain import Domain
+from goalfem.meshes.reading import GEOMETRY_SUFFIXES, MESH_SUFFIXES, read_mesh
+from goalfem.output.files import prepare_folder
+from goalfem.output.tables import Column, Table
+from goalfem.output.terminal import Terminal
+from goalfem.solvers.forms import integrate
+
+_CELLS = ("points", "intervals", "triangles", "tetrahedra")
+_SIZES = ("number", "length", "area", "volume")
+
+
+def run(args: argparse.Namespace) -> int:
+    comm = MPI.COMM_WORLD
+    with Terminal(comm, args.json) as terminal:
+        terminal.stage(f"reading {args.file}")
+        if args.file.suffix.lower() in MESH_SUFFIXES + GEOMETRY_SUFFIXES:
+            if args.set:
+                raise InputError(f"--set is for problem files, and {args.file} is a mesh.")
+            domain, found = read_mesh(args.file, args.size, comm), {}
+            verdict = "The mesh can be used."
+        else:
+            domain, found = _check_problem(args, terminal)
+            goals = ", ".join(found["goals"]) or "none"
+            verdict = f"No mistake was found. Equation: {found['equation']}. Goals: {goals}."
+        for notice in domain.notices:
+            terminal.notice(notice)
+        found |= _survey(domain)
+        terminal.say(f"{args.file}: {_description(found)}")
+        terminal.say(verdict)
+        if args.pictures:
+            terminal.stage("drawing the parts")
+            _draw(domain, args.out or Path("results", args.file.stem), terminal)
+        terminal.json({"format": 1, **found})
+    return 0
+
+
+def _check_problem(args: argparse.Namespace, terminal: Terminal) -> tuple[Domain, dict[str, Any]]:
+    if args.size is not None:
+        raise InputError("--size is for geometry files. A problem file has size in [mesh].")
+    case = problemfile.load(args.file, args.set)
+    for notice in case.notices:
+        terminal.notice(notice)
+    with case.blaming():
+        check(case.problem, case.goals, **case.options)
+    names = [goal.name for goal in case.goals]
+    return case.problem.domain, {"title": case.title, "equation": case.kind, "goals": names}
+
+
+def _survey(domain: Domain) -> dict[str, Any]:
+    def measured(kind: str, on: str | int | None) -> dict[str, Any]:
+        if kind == "region":
+            count = domain.owned if on is None else len(domain.cells(on))
+        else:
+            count = domain.boundary(on).count
+        measure = domain.dx(on) if kind == "region" else domain.ds(on)
+        return {"count": domain.comm.allreduce(count), "size": integrate(1 * measure)}
+
+    groups = {"region": domain.parts.regions, "boundary": domain.parts.boundaries}
+    parts = [
+        {"name": group.name, "number": group.number, "kind": kind}
+        | measured(kind, group.number if group.name is None else group.name)
+        for kind in groups
+        for group in groups[kind]
+    ]
+    corners = domain.parts.facet_corners[domain.parts.facet_is_outer]
+    return {
+        "dimension": domain.dim,
+        "cells": domain.cell_count,
+        "curved": domain.is_curved,
+        "lower": corners.min(axis=(0, 1)).tolist(),
+        "upper": corners.max(axis=(0, 1)).tolist(),
+        "size": measured("region", None)["size"],
+        "parts": parts,
+    }
+
+
+def _description(survey: dict[str, Any]) -> str:
+    dim = survey["dimension"]
+    ranges = zip(AXES, survey["lower"], survey["upper"], strict=False)
+    mesh = (
+        f"{survey['cells']:,} {_CELLS[dim]}{', some curved' * survey['curved']}, "
+        f"of {_SIZES[dim]} {survey['size']:.6g}, with "
+        + ", ".join(f"{low:.10g} <= {axis} <= {high:.10g}" for axis, low, high in ranges)
+    )
+    if not survey["parts"]:
+        return f'{mesh}\nIt has no named parts. Choose them by position, as in where = "x == 0".'
+    rows = []
+    for part in survey["parts"]:
+        own_dim = dim if part["kind"] == "region" else dim - 1
+        rows.append(part | {"made of": _CELLS[own_dim], "measure": _SIZES[own_dim]})
+    keys = ("name", "number", "kind", "count", "made of", "measure", "size")
+    return f"{mesh}\n\n{Table([Column(key, format='.6g') for key in keys], rows).text()}"
+
+
+def _draw(domain: Domain, folder: Path, terminal: Terminal) -> None:
+    from goalfem.output.pictures import draw_parts
+
+    try:
+        prepare_folder(folder, domain.comm)
+    except InputError as error:
+        terminal.notice(f"the parts are not drawn: {error}")
+        return
+    pictures = draw_parts(folder, domain)
+    if pictures.failure:
+        terminal.notice(pictures.failure)
+    if pictures.paths:
+        terminal.say(f"Drawn in {', '.join(map(str, pictures.paths.values()))}")

@@ -1,0 +1,187 @@
+"""What a run shows on the terminal. Only rank 0 prints, and nothing here communicates."""
+
+import ctypes
+import json
+import os
+import shutil
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any, Self, TextIO
+
+from mpi4py import MPI
+
+from goalfem.adaptivity.results import Result, Step
+from goalfem.output.digits import with_error_bar
+
+_QUIET_SECONDS = 5.0  # how long a log may stay silent before it gets a line of progress
+
+
+class Terminal:
+    """Under `json`, standard output gets the document alone, whatever the libraries print."""
+
+    def __init__(self, comm: MPI.Comm, json: bool = False) -> None:
+        self._speaks, self._json = comm.rank == 0, json
+        self._document: Any = None
+        self._noticed: set[str] = set()
+        self._last_words = time.monotonic()
+        # Under a launcher the ranks write to pipes, so goalfem -n tells them where those end.
+        self._is_live = sys.stderr.isatty() or "GOALFEM_TERMINAL" in os.environ
+        self._progress_width = 0
+
+    def __enter__(self) -> Self:
+        if self._json:
+            sys.stdout.flush()
+            self._kept_output = os.dup(1)
+            os.dup2(2, 1)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._show_progress("")
+        if self._json:
+            sys.stdout.flush()
+            ctypes.CDLL(None).fflush(None)
+            os.dup2(self._kept_output, 1)
+            os.close(self._kept_output)
+            if self._document is not None:
+                self._write(
+                    json.dumps(self._document, indent=1, allow_nan=False) + "\n", sys.stdout
+                )
+
+    def say(self, text: str) -> None:
+        self._line(text, sys.stderr if self._json else sys.stdout)
+
+    def notice(self, text: str) -> None:
+        """Say it once, on standard error."""
+        if text not in self._noticed:
+            self._noticed.add(text)
+            self._line(f"note: {text}", sys.stderr)
+
+    def stage(self, text: str) -> None:
+        """Show what is being done: in one changing line, or now and then in a log."""
+        if self._is_live:
+            self._show_progress(f"{_printable(text)} ..."[: shutil.get_terminal_size().columns - 1])
+        elif time.monotonic() - self._last_words > _QUIET_SECONDS:
+            self._line(f"{text} ...", sys.stderr)
+
+    def json(self, document: Any) -> None:
+        """Set the document that is printed at the end."""
+        self._document = document
+
+    def _line(self, text: str, stream: TextIO) -> None:
+        self._show_progress("")
+        self._write(_printable(text) + "\n", stream)
+        self._last_words = time.monotonic()
+
+    def _show_progress(self, text: str) -> None:
+        if text or self._progress_width:
+            # Standard output carries this too, so that a launcher keeps it in order with the rows.
+            stream = sys.stdout if "GOALFEM_TERMINAL" in os.environ else sys.stderr
+            self._write(f"\r{text:{self._progress_width}}\r", stream)
+            self._progress_width = len(text)
+
+    def _write(self, text: str, stream: TextIO) -> None:
+        if not self._speaks:
+            return
+        try:
+            stream.write(text)
+            stream.flush()
+        except BrokenPipeError:
+            # A reader such as head has left. The run goes on, since its files still matter.
+            with suppress(OSError), open(os.devnull, "w") as nowhere:  # noqa: PTH123
+                os.dup2(nowhere.fileno(), stream.fileno())
+
+
+class StepTable:
+    """Prints a row for each step and goal as it comes."""
+
+    def __init__(self, terminal: Terminal, exact: Mapping[str, float] | None = None) -> None:
+        self._terminal, self._exact = terminal, exact or {}
+        self._widths: dict[str, int] = {}
+        self.shown = 0
+
+    def show(self, steps: Sequence[Step]) -> None:
+        """Print those of the steps that are new."""
+        for step in steps[self.shown :]:
+            if not self._widths:
+                self._widths = self._columns(step)
+                self._row({heading: heading for heading in self._widths})
+            self.shown += 1
+            first = {
+                "step": str(self.shown),
+                "unknowns": f"{step.dofs:,}",
+                "degree": str(step.degree),
+                "seconds": f"{step.seconds:.2f}",
+            }
+            for cells in [self._cells(step, name) for name in step.goals] or [{}]:
+                self._row(first | cells)
+                first = {}
+
+    def _columns(self, step: Step) -> dict[str, int]:
+        widths = {"step": 4, "unknowns": 10, "degree": 6}
+        if len(step.goals) > 1:
+            widths["goal"] = max(map(len, ["goal", *step.goals]))
+        widths |= {"value": 17, "estimate": 9, "error bar": 9}
+        if self._exact:
+            widths |= {"true error": 10, "effectivity": 11}
+        return widths | {"seconds": 7}
+
+    def _cells(self, step: Step, name: str) -> dict[str, str]:
+        answer = step.goals[name]
+        cells = {
+            "goal": name,
+            "value": f"{answer.value:#.11g}",
+            "estimate": f"{answer.estimate:.2e}",
+            "error bar": "-" if answer.error is None else f"{answer.error:.2e}",
+        }
+        if (true := self._exact.get(name)) is not None:
+            cells["true error"] = f"{true - answer.value:.2e}"
+            is_round_off = abs(true - answer.raw) <= 1e-13 * abs(true)
+            cells["effectivity"] = (
+                "-" if is_round_off else f"{answer.estimate / (true - answer.raw):#.4g}"
+            )
+        return cells
+
+    def _row(self, cells: Mapping[str, str]) -> None:
+        row = (cells.get(heading, "").rjust(width) for heading, width in self._widths.items())
+        self._terminal.say("  ".join(row).rstrip())
+
+
+def answers(result: Result) -> str:
+    """The goals to the digits that are right, and how the run ended."""
+    lines = []
+    for name, answer in result.goals.items():
+        unmet = "" if answer.converged else f"   (the tolerance {answer.tolerance:.2g} is not met)"
+        lines.append(f"{name} = {with_error_bar(answer.value, answer.error)}{unmet}")
+    ending = {"converged": "Converged", "limit": "Stopped at a limit"}.get(result.status)
+    count = len(result.steps)
+    lines.append(
+        f"{ending or result.status.capitalize()} after {count} step{'s' * (count != 1)}, "
+        f"with {result.dofs:,} unknowns, in {result.seconds:.2f} s."
+    )
+    return "\n".join(lines)
+
+
+def timings(steps: Sequence[Step]) -> str:
+    """Seconds by stage, for each step and in all."""
+    from goalfem.output.tables import Column, Table
+
+    stages = list(dict.fromkeys(stage for step in steps for stage in step.stages))
+    rows: list[dict[str, Any]] = [
+        {"step": str(number), **dict.fromkeys(stages, 0.0), **step.stages, "total": step.seconds}
+        for number, step in enumerate(steps, 1)
+    ]
+    rows.append(
+        {"step": "all", **{key: sum(row[key] for row in rows) for key in [*stages, "total"]}}
+    )
+    columns = [
+        Column("step", format=""),
+        *(Column(key, format=".3f") for key in [*stages, "total"]),
+    ]
+    return Table(columns, rows, title="Seconds by stage").text()
+
+
+def _printable(text: str) -> str:
+    """Names come from other people's files, and must not steer the terminal."""
+    return "".join(c if c == "\n" or ord(c) > 159 or 31 < ord(c) < 127 else " " for c in text)

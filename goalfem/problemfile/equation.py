@@ -1,0 +1,194 @@
+"""The tables [equation], [[boundary]] and [exact]. A new kind of equation is an entry in KINDS."""
+
+import inspect
+import pkgutil
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from goalfem.formulas.formula import Data, Formula
+from goalfem.meshes.domain import Domain
+from goalfem.problemfile.entries import Entry, Table
+from goalfem.solvers.problem import FREE, Dirichlet, Flux, Problem
+
+MANUFACTURED = "manufactured"
+
+type Reader = Callable[[Entry, Domain], Any]
+
+
+def _scalar(entry: Entry, domain: Domain) -> Data:
+    return entry.formula()
+
+
+def _vector(entry: Entry, domain: Domain) -> Data:
+    """A list of components, or one formula such as "-pressure*n"."""
+    if not entry.is_list:
+        return entry.formula()
+    return [component.formula() for component in _components(entry, domain)]
+
+
+def _components(entry: Entry, domain: Domain) -> list[Entry]:
+    return entry.items(domain.dim, f"axis of the {domain.dim}D mesh")
+
+
+def _scalar_or_matrix(entry: Entry, domain: Domain) -> Data:
+    if not entry.is_list:
+        return entry.formula()
+    rows = entry.items(domain.dim, "row of the matrix")
+    if not all(row.is_list for row in rows):
+        entry.refuse("give one formula, or a matrix as a list of rows, such as [[2, 0], [0, 1]].")
+    return [_vector(row, domain) for row in rows]
+
+
+def _by_region(read: Reader) -> Reader:
+    def read_regions(entry: Entry, domain: Domain) -> Data:
+        if not entry.is_table:
+            return read(entry, domain)
+        regions = entry.table()
+        with entry.blamed():
+            domain.parts.region_labels(list(regions))
+        return {name: read(regions[name], domain) for name in regions}
+
+    return read_regions
+
+
+_SCALAR, _VECTOR = _by_region(_scalar), _by_region(_vector)
+
+
+@dataclass(frozen=True)
+class Kind:
+    builder: str
+    """The function that makes the problem. It takes the keys by name, and has their defaults."""
+    keys: Mapping[str, Reader]
+    conditions: tuple[str, ...]
+    unknown: Reader = _scalar
+    """Reads what has the shape of u."""
+    further_fields: tuple[str, ...] = ()
+
+
+KINDS = {
+    "diffusion": Kind(
+        "goalfem.solvers.diffusion:diffusion",
+        {
+            "conductivity": _by_region(_scalar_or_matrix),
+            "velocity": _VECTOR,
+            "reaction": _SCALAR,
+            "source": _SCALAR,
+            "delta": _scalar,
+        },
+        ("value", "flux"),
+    ),
+    "elasticity": Kind(
+        "goalfem.solvers.elasticity:elasticity",
+        {
+            "young": _SCALAR,
+            "poisson": _SCALAR,
+            "plane": lambda entry, _: entry.choice(("stress", "strain")),
+            "source": _VECTOR,
+        },
+        ("value", "traction"),
+        _vector,
+    ),
+    "navier-stokes": Kind(
+        "goalfem.solvers.navier_stokes:navier_stokes",
+        {"viscosity": _SCALAR, "source": _VECTOR},
+        ("value", "traction"),
+        _vector,
+        ("p",),
+    ),
+    "plate": Kind(
+        "goalfem.solvers.plate:plate",
+        dict.fromkeys(("bending", "tension", "poisson", "source"), _SCALAR),
+        ("value", "slope"),
+    ),
+    "two-point": Kind(
+        "goalfem.solvers.two_point:two_point",
+        {
+            "order": lambda entry, _: entry.whole(2),
+            "epsilon": lambda entry, _: entry.positive(),
+            "coefficients": lambda entry, _: [item.formula() for item in entry.items()],
+            "source": _scalar,
+        },
+        (),
+    ),
+}
+
+
+def read_kind(equation: Table) -> str:
+    return equation.kind("kind", {name: kind.keys for name, kind in KINDS.items()})
+
+
+def read_exact(table: Table, kind: Kind, domain: Domain) -> tuple[Data | None, list[str]]:
+    """The exact solution, with any further fields after the components of u, and notices."""
+    table.allow(("u", *kind.further_fields))
+    if not table.values:
+        return None, []
+    u = table["u"]
+    if kind.unknown is _scalar:
+        return u.formula(), []
+    if "p" not in table and len(u.items()) == domain.dim + len(kind.further_fields):
+        return [item.formula() for item in u.items()], []
+    further = [table[f].formula() if f in table else Formula(0) for f in kind.further_fields]
+    notices = [
+        f"[exact] gives no {f}, so it counts as 0." for f in kind.further_fields if f not in table
+    ]
+    return [item.formula() for item in _components(u, domain)] + further, notices
+
+
+def read_problem(document: Table, kind: Kind, domain: Domain, exact: Data | None) -> Problem:
+    equation, boundaries = document.section("equation"), document.sections("boundary")
+    build = pkgutil.resolve_name(kind.builder)
+    defaults = inspect.signature(build).parameters
+    data = {}
+    for key, read in kind.keys.items():
+        if key in equation or defaults[key].default is inspect.Parameter.empty:
+            derived = key == "source" and _is_manufactured(equation[key], exact)
+            data[key] = MANUFACTURED if derived else read(equation[key], domain)
+    if not kind.conditions:
+        if boundaries:
+            boundaries[0].refuse("this equation is clamped at both ends, and takes no conditions.")
+        return build(domain, **data, exact=exact)
+    conditions = [c for table in boundaries for c in _conditions(table, kind, domain, exact)]
+    return build(domain, conditions, **data, exact=exact)
+
+
+def _is_manufactured(entry: Entry, exact: Data | None) -> bool:
+    if entry.says(MANUFACTURED) and exact is None:
+        entry.refuse("it is derived from the exact solution. Give that as u in [exact].")
+    return entry.says(MANUFACTURED)
+
+
+def _conditions(table: Table, kind: Kind, domain: Domain, exact: Data | None) -> list[Any]:
+    table.allow(("on", "where", *kind.conditions), "a boundary of this equation")
+    if not (given := [key for key in kind.conditions if key in table]):
+        table.refuse(f"give {' or '.join(kind.conditions)}.")
+    on = table["on"].part() if "on" in table else None
+    where = table["where"].formula() if "where" in table else None
+    if on is not None:
+        with table["on"].blamed():
+            domain.parts.facet_labels(on)
+    domain.require_facets(on, where)
+
+    conditions, has_free = [], False
+    for key in given:
+        entry = table[key]
+        data: Data
+        if _is_manufactured(entry, exact):
+            data = MANUFACTURED
+        elif key == "value" and kind.unknown is _vector and entry.is_list:
+            data = [FREE if c.says(FREE) else c.formula() for c in _components(entry, domain)]
+            has_free = FREE in data
+        else:
+            data = kind.unknown(entry, domain)
+        if key in ("flux", "traction") and "value" in table and not has_free:
+            entry.refuse(f"the value is fixed here too, so the {key} would have no effect.")
+        conditions.append(_condition_type(key)(data, on, where))
+    return conditions
+
+
+def _condition_type(key: str) -> Any:
+    if key == "slope":
+        from goalfem.solvers.plate import Slope
+
+        return Slope
+    return Dirichlet if key == "value" else Flux

@@ -1,0 +1,63 @@
+"""A digest that changes with the problem, and not with how hard or how far it is solved."""
+
+import hashlib
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from goalfem.problemfile.equation import MANUFACTURED
+from goalfem.problemfile.settings import TOLERANCES
+
+_CAN_NAME_FILES = (".xdmf", ".geo", ".inp")
+_FILE_NAME = re.compile(
+    rb"""(?<=["'>=])\s*+([^"'<>=\n]{1,300}?\.(?:h5|hdf5?|bin|geo|step|stp|brep|inp))\b""",
+    re.IGNORECASE,
+)
+
+
+def fingerprint(
+    document: Mapping[str, Any], overrides: Mapping[str, Any], mesh_file: Path | None
+) -> str:
+    goals = document.get("goal", [])
+    problem = {
+        "parameters": {**document.get("parameters", {}), **overrides},
+        "mesh": {key: value for key, value in document["mesh"].items() if key != "file"},
+        "equation": document["equation"],
+        "boundary": document.get("boundary", []),
+        "goal": [
+            {key: value for key, value in goal.items() if key not in TOLERANCES}
+            for goal in (goals if isinstance(goals, list) else [goals])
+        ],
+    }
+    if MANUFACTURED in repr(problem).lower():
+        problem["exact"] = document.get("exact")
+    digest = hashlib.sha256(repr(_canonical(problem)).encode())
+    for path in _with_companions(mesh_file) if mesh_file else []:
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()
+
+
+def _canonical(value: Any) -> Any:
+    """The same for any order of keys, any spacing, and any spelling of a number."""
+    if isinstance(value, dict):
+        return sorted((key, _canonical(item)) for key, item in value.items())
+    if isinstance(value, list):
+        return [_canonical(item) for item in value]
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return "".join(str(value).split())
+
+
+def _with_companions(mesh_file: Path) -> list[Path]:
+    """The file and those that it takes data from, as an XDMF file does from its HDF5 file."""
+    paths = [mesh_file.resolve()]
+    for path in paths:
+        if path.suffix.lower() in _CAN_NAME_FILES:
+            for name in _FILE_NAME.findall(path.read_bytes()):
+                named = (path.parent / name.decode(errors="replace")).resolve()
+                if named not in paths and named.is_file():
+                    paths.append(named)
+    return paths

@@ -1,0 +1,81 @@
+"""The tables [[goal]]."""
+
+from typing import Any
+
+from goalfem.adaptivity.goals import Goal, Integral, Mean, PointValue, Reaction
+from goalfem.formulas.formula import AXES
+from goalfem.meshes.domain import Domain
+from goalfem.meshes.locating import locate
+from goalfem.problemfile.entries import Entry, Table
+
+_KEYS = {
+    "integral": ("of", "on", "where", "over"),
+    "mean": ("of", "on", "where", "over"),
+    "point": ("of", "at", "weights"),
+    "reaction": ("on", "where", "component"),
+}
+_TYPES: dict[str, Any] = {
+    "integral": Integral,
+    "mean": Mean,
+    "point": PointValue,
+    "reaction": Reaction,
+}
+
+
+def read_goals(tables: list[Table], domain: Domain, own_tolerances: bool) -> list[Goal]:
+    goals: dict[str, Goal] = {}
+    for table in tables:
+        kind = table.kind("kind", _KEYS, "name", "scale", "tol", "rtol")
+        name = table["name"].text() if "name" in table else kind
+        if name in goals:
+            table.refuse(f'an earlier goal is called "{name}" too. Give each its own name.')
+        tolerances = {key: table[key].positive() for key in ("tol", "rtol") if key in table}
+        data = _points(table, domain) if kind == "point" else _part(table, kind, domain)
+        if "of" in table:
+            data["of"] = table["of"].formula()
+        if "component" in table:
+            data["component"] = _component(table["component"], domain.dim)
+        if "scale" in table:
+            data["scale"] = table["scale"].number()
+        goals[name] = _TYPES[kind](**data, name=name, **(tolerances if own_tolerances else {}))
+    return list(goals.values())
+
+
+def _part(table: Table, kind: str, domain: Domain) -> dict[str, Any]:
+    part: dict[str, Any] = {}
+    if "over" in table:
+        part["over"] = table["over"].choice(("region", "boundary"))
+    if "where" in table:
+        part["where"] = table["where"].formula()
+    if "on" in table:
+        on = part["on"] = table["on"].part()
+        with table["on"].blamed():
+            if kind == "reaction" or part.get("over") == "boundary":
+                domain.parts.facet_labels(on)
+            elif "over" in part:
+                domain.parts.region_labels(on)
+            else:
+                domain.parts.names_regions(on)
+    return part
+
+
+def _points(table: Table, domain: Domain) -> dict[str, Any]:
+    at = table["at"]
+    is_several = at.items()[0].is_list or (domain.dim == 1 and "weights" in table)
+    entries = at.items() if is_several else [at]
+    points = [entry.point(domain.dim) for entry in entries]
+    for entry, point in zip(entries, points, strict=True):
+        with entry.blamed():
+            locate(domain, point)
+    if "weights" not in table:
+        return {"at": points}
+    weights = [weight.number() for weight in table["weights"].items(len(points), "point")]
+    return {"at": points, "weights": weights}
+
+
+def _component(entry: Entry, dim: int) -> int:
+    axes = AXES[:dim]
+    named = [index for index, axis in enumerate(axes) if entry.says(axis)]
+    if (component := named[0] if named else entry.whole(least=0)) >= dim:
+        entry.refuse(f"components count from 0, so on a {dim}D mesh the last is {dim - 1}.")
+    return component
