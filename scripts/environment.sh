@@ -1,0 +1,151 @@
+# shellcheck shell=bash
+# Sourced by the scripts beside it. `use_environment EXTRAS` sets $python to an interpreter that
+# can run this checkout, and sets one up first if there is none. All talk goes to standard error.
+
+root=$(cd "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")/.." && pwd)
+
+say() { printf 'goalfem set-up: %s\n' "$*" >&2; }
+give_up() { say "$@"; exit 1; }
+
+use_environment() {
+    local extras=${1-} active venv
+    if active=$(active_python_with_dolfinx); then
+        if has_modules "$active" "$extras"; then
+            python=$active
+            export PYTHONPATH=$root${PYTHONPATH:+:$PYTHONPATH}
+            return
+        fi
+        # What that environment lacks goes into a layer over it, so that it stays as it is.
+        venv=$root/.venv-over/$(printf %s "$active" | cksum | cut -d' ' -f1)
+    else
+        venv=$root/.venv
+        extras=bundled${extras:+,$extras}
+    fi
+    python=$venv/bin/python
+    # Set-up holds a lock on this folder, so that a second command waits for the first.
+    is_ready "$venv" "$extras" || set_up "$venv" "$extras" "$active" 9<"$root/scripts" >&2
+    export PATH=$venv/bin:$PATH
+}
+
+active_python_with_dolfinx() {
+    local candidate
+    candidate=$(command -v python3 || command -v python) || return 1
+    [[ $candidate != "$root"/.venv/* && $candidate != "$root"/.venv-over/* ]] || return 1
+    "$candidate" -c '
+import sys
+from importlib import metadata, util
+if sys.version_info < (3, 12) or not util.find_spec("dolfinx"):
+    sys.exit(1)
+try:
+    sys.exit(not metadata.version("fenics-basix").startswith("0.11."))
+except metadata.PackageNotFoundError:
+    pass' 2>/dev/null && printf '%s\n' "$candidate"
+}
+
+has_modules() {
+    "$1" - "$root/pyproject.toml" "$2" <<'PYTHON'
+import re, sys, tomllib
+from importlib import util
+with open(sys.argv[1], "rb") as file:
+    project = tomllib.load(file)["project"]
+wanted = project["dependencies"] + project["optional-dependencies"].get(sys.argv[2], [])
+names = (re.match(r"[\w-]+", line)[0].removeprefix("pytest-").replace("-", "") for line in wanted)
+sys.exit(not all(map(util.find_spec, names)))
+PYTHON
+}
+
+stamp() { cat "$root/pyproject.toml" "$root/constraints.txt" <(printf %s "$root") | cksum; }
+
+is_ready() {
+    local done_with
+    [[ -x $1/bin/python ]] || return 1
+    for done_with in "$1/set-up-$2" "$1/set-up-${2:+$2,}dev"; do
+        [[ -f $done_with && $(<"$done_with") == "$(stamp)" ]] && return 0
+    done
+    return 1
+}
+
+set_up() {
+    local venv=$1 extras=$2 active=$3 pins=()
+    if command -v flock >/dev/null && ! flock -n 9; then
+        say "waiting for another set-up to finish"
+        flock 9
+    fi
+    is_ready "$venv" "$extras" && return
+    if [[ -z $active ]]; then
+        require_bundled_platform
+        pins=(--constraint "$root/constraints.txt")
+    fi
+    if [[ -e $venv/unfinished ]] || ! is_recent "$venv/bin/python"; then
+        create_venv "$venv" "$active"
+    fi
+    say "installing into $venv; the first time this takes a few minutes"
+    (cd "$root" && "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
+        "${pins[@]}" --editable ".${extras:+[$extras]}" </dev/null) ||
+        give_up "pip failed, as it says above. Mend that, and run this command again."
+    # The report's failures name what is missing. Only some of them stop a solve.
+    local report healthy=true
+    report=$("$venv/bin/python" -P -m goalfem doctor </dev/null) || healthy=false
+    grep -A1 --no-group-separator '^FAIL' <<<"$report" || true
+    rm -f "$venv/unfinished"
+    $healthy || give_up "nothing can be solved until that is mended."
+    stamp >"$venv/set-up-$extras"
+}
+
+require_bundled_platform() {
+    [[ $(uname -sm) == "Linux x86_64" ]] || give_up "the bundled DOLFINx is for Linux on x86-64." \
+        "Activate an environment with DOLFINx 0.11 first: see docs/install.md."
+    local compiler=${CC:-gcc}
+    command -v "${compiler%% *}" >/dev/null || give_up "DOLFINx needs a C compiler, and there is" \
+        "no $compiler. On Debian or Ubuntu: sudo apt-get install gcc libc6-dev"
+}
+
+create_venv() {
+    local venv=$1 active=$2 base=$2
+    [[ -n $base ]] || base=$(find_python || get_python) || give_up "no Python of 3.12 or newer" \
+        "with venv and C headers was found. On Ubuntu 24.04 or Debian 13: sudo apt-get install" \
+        "python3-venv python3-dev. Or name one in GOALFEM_PYTHON."
+    say "making $venv with $base"
+    rm -rf "$venv"
+    mkdir -p "$venv"
+    touch "$venv/unfinished"
+    "$base" -m venv "$venv" || give_up "$base cannot make a virtual environment."
+    [[ -z $active ]] || "$active" - "$venv" <<'PYTHON'
+import pathlib, site, sys
+folders = site.getsitepackages() + [site.getusersitepackages()] * bool(site.ENABLE_USER_SITE)
+own = next(pathlib.Path(sys.argv[1]).glob("lib/python*/site-packages"))
+lines = (f"import site; site.addsitedir({folder!r})\n" for folder in folders)
+(own / "underneath.pth").write_text("".join(lines))
+PYTHON
+}
+
+is_recent() { "$1" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; }
+
+# Each is run, since a pyenv shim exists even where it fails.
+find_python() {
+    local candidate
+    for candidate in ${GOALFEM_PYTHON:+"$GOALFEM_PYTHON"} python3.12 \
+        "${PYENV_ROOT:-${HOME-}/.pyenv}"/versions/3.1[2-9]*/bin/python3 python3 python3.1{3..9} \
+        {/usr,/usr/local,/opt/*,"${HOME-}"/{miniforge3,miniconda3,anaconda3}}/bin/python3{,.1[2-9]} \
+        {"$root/.python","${HOME-}/.local/share/uv/python"}/cpython-3.1[2-9]*/bin/python3; do
+        if is_recent "$candidate" && "$candidate" -c '
+import ensurepip, os, sys, sysconfig, venv
+headers = os.path.isfile(os.path.join(sysconfig.get_path("include"), "Python.h"))
+sys.exit(not headers or bool(sysconfig.get_config_var("Py_GIL_DISABLED")))' 2>/dev/null; then
+            command -v "$candidate"
+            return
+        fi
+    done
+    return 1
+}
+
+get_python() {
+    local uv
+    say "there is no usable Python of 3.12 or newer; getting one with uv into $root/.python"
+    if ! uv=$(command -v uv); then
+        uv=$root/.python/uv/bin/uv
+        python3 -m pip install --quiet --upgrade --target "$root/.python/uv" uv >&2 || return
+    fi
+    UV_PYTHON_INSTALL_DIR=$root/.python UV_PYTHON_BIN_DIR=$root/.python/bin \
+        "$uv" python install 3.12 >&2 && find_python
+}
