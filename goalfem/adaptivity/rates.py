@@ -1,0 +1,42 @@
+"""Observed rates of convergence."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+type Errors = Sequence[float | None]
+type Floors = float | Sequence[float]
+
+
+def rates(sizes: Sequence[float], errors: Errors, round_off: Floors = 0.0) -> list[float | None]:
+    """For each error, the r with error ~ size^r since the one before.
+
+    It is None for the first, and where either error is unknown or no larger than `round_off`.
+    For a rate in the number of unknowns or cells, give their reciprocals as the sizes.
+    """
+    logs = _logarithms(sizes, errors, round_off)
+    found: list[float | None] = [None] * len(logs)
+    for i, (before, now) in enumerate(pairwise(logs), start=1):
+        if before and now and now[0] != before[0]:
+            found[i] = (now[1] - before[1]) / (now[0] - before[0])
+    return found
+
+
+def fitted_rate(sizes: Sequence[float], errors: Errors, round_off: Floors = 0.0) -> float | None:
+    """The rate that fits all errors above round-off best, if there are two sizes or more."""
+    logs = [pair for pair in _logarithms(sizes, errors, round_off) if pair]
+    if len({size for size, _ in logs}) < 2:
+        return None
+    return float(np.polyfit(*np.transpose(logs), 1)[0])
+
+
+def _logarithms(
+    sizes: Sequence[float], errors: Errors, round_off: Floors
+) -> list[tuple[float, float] | None]:
+    floors = np.broadcast_to(round_off, len(errors))
+    return [
+        (math.log(size), math.log(abs(error))) if error and floor < abs(error) < math.inf else None
+        for size, error, floor in zip(sizes, errors, floors, strict=True)
+    ]
