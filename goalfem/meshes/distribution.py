@@ -34,8 +34,14 @@ def distribute(make: Callable[[], MeshArrays], comm: MPI.Comm | None = None) -> 
         data=whole.data.mapped(lambda rows: rows[:0]),
     )
     nothing = comm.bcast(nothing)
-    piece = whole or nothing
-    ranks = _even_ranks(comm, piece.corners, np.ones(len(piece.cells)))
+    return from_pieces(whole or nothing, comm)
+
+
+def from_pieces(piece: MeshArrays, comm: MPI.Comm) -> Domain:
+    """The balanced domain whose points and cells the ranks hold as `owned_piece` gives them."""
+    fetch = parallel.RowFetcher(comm, len(piece.points), piece.cells.ravel())
+    corners = fetch(piece.points).reshape(len(piece.cells), piece.dim + 1, piece.dim)
+    ranks = _even_ranks(comm, corners, np.ones(len(piece.cells)))
     straight, data = _create(comm, piece.points, piece.cells, piece.data, ranks, ghosts=False)
     return Domain(straight, data, piece.parts, piece.patches)
 

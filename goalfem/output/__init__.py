@@ -1,0 +1,1 @@
+"""Everything that is printed or written: tables, plots, fields, pictures and reports."""

@@ -1,0 +1,158 @@
+"""The state to resume from: a file of arrays for each rank, and one of JSON that names them.
+
+The JSON is replaced last, so a kill at any moment leaves the old state or the new.
+"""
+
+import json
+import zipfile
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from goalfem import parallel
+from goalfem.adaptivity.results import Answer, Checkpoint, Step
+from goalfem.errors import InputError
+from goalfem.meshes.arrays import MeshArrays
+from goalfem.meshes.cells import CellData, CellField
+from goalfem.meshes.distribution import from_pieces, owned_piece
+from goalfem.meshes.parts import Group, Parts
+from goalfem.meshes.patches import Patches
+from goalfem.output.files import replacing, write_atomically
+
+FORMAT = 1
+STATE = "state.json"
+_AFRESH = "Leave out --resume to start afresh, or give another folder with --out."
+_DAMAGE = (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile)
+
+
+@dataclass(frozen=True)
+class Saved:
+    checkpoint: Checkpoint
+    summary: dict[str, Any]
+    serial: int
+
+
+def file_names(serial: int, ranks: int) -> list[str]:
+    """The arrays that all ranks share, and then those of each rank."""
+    return [f"{serial}-shared.npz", *(f"{serial}-rank-{rank}.npz" for rank in range(ranks))]
+
+
+def save(folder: Path, saved: Saved, fingerprint: str) -> None:
+    """Write a state whose serial number differs from that of the state in the folder."""
+    domain = saved.checkpoint.domain
+    comm, parts, patches = domain.comm, domain.parts, domain.patches
+    names = file_names(saved.serial, comm.size)
+    points, cells, data = owned_piece(domain)
+    piece = {"points": points, "cells": cells}
+    piece |= {"region": data.region, "facets": data.facets, "patch": data.patch}
+    piece |= {f"field_{place}": field.values for place, field in enumerate(data.fields.values())}
+    parallel.together(comm, lambda: _write_arrays(folder / names[1 + comm.rank], piece))
+
+    def finish() -> None:
+        shared = {
+            "facet_class": parts.facet_class,
+            "facet_corners": parts.facet_corners,
+            "facet_is_outer": parts.facet_is_outer,
+            "patch_corners": patches.corners,
+            "patch_shifts": patches.shifts,
+        }
+        _write_arrays(folder / names[0], shared)
+        state = {
+            "format": FORMAT,
+            "fingerprint": fingerprint,
+            "serial": saved.serial,
+            "ranks": comm.size,
+            "order": domain.order,
+            "notices": domain.notices,
+            "regions": [[g.name, g.number, labels] for g, labels in parts.regions.items()],
+            "boundaries": [[g.name, g.number, labels] for g, labels in parts.boundaries.items()],
+            "patches": {"degree": patches.degree, "deviation": patches.deviation},
+            "fields": [[name, field.degree] for name, field in data.fields.items()],
+            "steps": [asdict(step) for step in saved.checkpoint.steps],
+            "summary": saved.summary,
+        }
+        text = json.dumps(state, default=lambda number: number.item())
+        write_atomically(folder / STATE, text, durable=True)
+
+    parallel.on_root(comm, finish)
+
+
+def load(folder: Path, comm: MPI.Comm, fingerprint: str) -> Saved | None:
+    """The saved state, spread over any number of ranks; None if there is none."""
+    try:
+        state = parallel.from_root(comm, lambda: _read_state(folder, fingerprint))
+        if state is None:
+            return None
+        piece = parallel.together(comm, lambda: _read_piece(folder, state, comm))
+        steps = tuple(_step(step) for step in state["steps"])
+        traits = {"order": state["order"], "notices": tuple(state["notices"])}
+        summary = dict(state["summary"])
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(f'the checkpoint in "{folder}" is damaged ({error}). {_AFRESH}') from None
+    domain = replace(from_pieces(piece, comm), **traits)
+    return Saved(Checkpoint(domain, steps), summary, state["serial"])
+
+
+def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    with replacing(path, durable=True) as temporary, temporary.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def _read_arrays(path: Path) -> dict[str, np.ndarray]:
+    with np.load(path, allow_pickle=False) as arrays:
+        return dict(arrays)
+
+
+def _read_state(folder: Path, fingerprint: str) -> dict[str, Any] | None:
+    if not (folder / STATE).exists():
+        return None
+    state = json.loads((folder / STATE).read_bytes())
+    if state["format"] != FORMAT:
+        raise InputError(
+            f'the checkpoint in "{folder}" has format {state["format"]}, and this version of '
+            f"goalfem reads format {FORMAT}. {_AFRESH}"
+        )
+    if state["fingerprint"] != fingerprint:
+        raise InputError(
+            f'cannot resume from "{folder}": the problem has changed since it was saved (its '
+            f"mesh, parameters, equation, boundary conditions or goals). {_AFRESH}"
+        )
+    return state
+
+
+def _read_piece(folder: Path, state: dict[str, Any], comm: MPI.Comm) -> MeshArrays:
+    """This rank's run of the saved pieces, joined. It may be empty."""
+    shared_name, *names = file_names(state["serial"], state["ranks"])
+    first, last = (len(names) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    pieces = [_read_arrays(folder / name) for name in names[first:last]]
+    if not pieces:
+        pieces = [{key: rows[:0] for key, rows in _read_arrays(folder / names[first]).items()}]
+    own = {key: np.concatenate([piece[key] for piece in pieces]) for key in pieces[0]}
+    fields = {
+        name: CellField(degree, own[f"field_{place}"])
+        for place, (name, degree) in enumerate(state["fields"])
+    }
+    data = CellData(own["region"], own["facets"], own["patch"], fields)
+
+    shared = _read_arrays(folder / shared_name)
+    regions, boundaries = (
+        {Group(name, number): tuple(labels) for name, number, labels in state[kind]}
+        for kind in ("regions", "boundaries")
+    )
+    facets = (shared[f"facet_{key}"] for key in ("class", "corners", "is_outer"))
+    patches = Patches(
+        corners=shared["patch_corners"], shifts=shared["patch_shifts"], **state["patches"]
+    )
+    return MeshArrays(
+        own["points"], own["cells"], data, Parts(regions, boundaries, *facets), patches
+    )
+
+
+def _step(step: dict[str, Any]) -> Step:
+    goals = {name: Answer(**answer) for name, answer in step["goals"].items()}
+    return Step(**{**step, "goals": goals})

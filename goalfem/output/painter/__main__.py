@@ -1,0 +1,34 @@
+"""Draws the jobs of the folder that is its argument. One that fails does not stop the others."""
+
+import json
+import sys
+from pathlib import Path
+
+from goalfem.output.painter.styles import load_arrays
+
+
+def main(workspace: Path) -> int | str:
+    order = json.loads((workspace / "order.json").read_text())
+    arrays = load_arrays(workspace, order["ranks"])
+    if order["dim"] == 1:
+        from goalfem.output.painter.line import Line as Painter
+    elif order["dim"] == 2:
+        from goalfem.output.painter.flat import Flat as Painter  # type: ignore[assignment]
+    else:
+        from goalfem.output.painter.solid import Solid as Painter  # type: ignore[assignment]
+    painter = Painter(arrays, order["degree"])
+    failure: int | str = 0
+    for job in order["jobs"]:
+        try:
+            figure = getattr(painter, job["kind"])(job)
+            figure.savefig(
+                workspace / "unfinished", format="png", bbox_inches="tight", dpi="figure"
+            )
+            (workspace / "unfinished").replace(workspace / job["file"])
+        except Exception as error:
+            failure = f"{type(error).__name__}: {error}".replace("\n", " ")
+    return failure
+
+
+if __name__ == "__main__":
+    sys.exit(main(Path(sys.argv[1])))

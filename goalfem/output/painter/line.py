@@ -1,0 +1,71 @@
+"""Pictures on an interval, which need no renderer."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from goalfem.output.painter import styles
+from goalfem.output.painter.styles import Arrays, Job
+
+
+class Line:
+    def __init__(self, arrays: Arrays, degree: int) -> None:
+        self._arrays = arrays
+        nodes = arrays["connectivity"][:, [0, *range(2, degree + 1), 1]]
+        self._order = np.argsort(arrays["points"][nodes[:, 0], 0])
+        self._nodes = nodes[self._order]
+        self._x = arrays["points"][self._nodes, 0]
+
+    def mesh(self, job: Job) -> Figure:
+        figure, axes = self._axes(job)
+        self._plot(axes, self._x[:, -1:] - self._x[:, :1])
+        self._mark_vertices(axes)
+        axes.set(yscale="log", ylabel="length of the cell")
+        return figure
+
+    def field(self, job: Job) -> Figure:
+        figure, axes = self._axes(job)
+        values = self._arrays[job["array"]]
+        if job["array"].startswith("nodes"):
+            self._plot(axes, values[self._nodes])
+        else:
+            self._plot(axes, values[self._order, None])
+            if values.min() >= 0 and values.max() > 30 * values.min() and len(set(values)) > 2:
+                axes.set_yscale("log", nonpositive="mask")
+        self._mark_vertices(axes)
+        return figure
+
+    def parts(self, job: Job) -> Figure:
+        figure, axes = self._axes(job, height=1.6)
+        ends = np.stack([self._x[:, [0, -1]], np.zeros((len(self._x), 2))], axis=2)
+        colours = styles.region_colours(self._arrays, job)[self._order] / 255
+        axes.add_collection(LineCollection(list(ends), colors=colours, linewidths=14))
+        axes.plot(*ends.reshape(-1, 2).T, "|", color=styles.INK, markersize=14, mew=0.5)
+        for points, colour in styles.boundaries(self._arrays, job):
+            axes.plot(points.ravel(), np.zeros(points.size), "|", color=colour, ms=34, mew=3)
+        axes.set_yticks([])
+        styles.add_legend(axes, job)
+        return figure
+
+    def _axes(self, job: Job, height: float = 4.0) -> tuple[Figure, Any]:
+        figure = Figure(figsize=(6.8, height), dpi=styles.DPI)
+        axes = figure.add_subplot(xlabel="x")
+        axes.grid(color="0.9", linewidth=0.6)
+        styles.set_title(axes, job["title"])
+        return figure, axes
+
+    def _plot(self, axes: Any, values: np.ndarray) -> None:
+        """A curve through the values (cell, node), broken where the mesh has a gap."""
+        gaps = 1 + np.flatnonzero(~np.isclose(self._x[1:, 0], self._x[:-1, -1], 1e-12, 0))
+        x, y = (
+            np.insert(array.ravel(), gaps * self._x.shape[1], np.nan)
+            for array in np.broadcast_arrays(self._x, values)
+        )
+        axes.plot(x, y, color="#0072B2", linewidth=1.5)
+
+    def _mark_vertices(self, axes: Any) -> None:
+        x = np.unique(self._x[:, [0, -1]])
+        along = axes.get_xaxis_transform()
+        axes.plot(x, np.full(len(x), 0.015), "|", color="0.35", mew=0.5, transform=along)

@@ -1,0 +1,207 @@
+"""Pictures of solids: from outside, and cut open."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyvista
+from matplotlib.figure import Figure
+
+from goalfem.output.painter import styles
+from goalfem.output.painter.scenes import OVERSAMPLING, Body, line_width, surface_of
+from goalfem.output.painter.styles import Arrays, Job
+
+_PANEL = 620  # pixels
+_VIEW = np.array([0.8, 0.62, 1.0])
+_LIGHT = {"ambient": 0.45, "diffuse": 0.62}
+_FACES = ((0, 1, 3), (1, 2, 3), (2, 0, 3), (0, 2, 1))
+
+
+class Solid(Body):
+    def __init__(self, arrays: Arrays, degree: int) -> None:
+        super().__init__(arrays, degree, 3)
+        low, high = arrays["points"].min(axis=0), arrays["points"].max(axis=0)
+        self._middle, self._extent = (low + high) / 2, high - low
+        # Look into the corner that the body leaves empty, if there is one.
+        lopsided = (np.average(self.centres, 0, self.sizes) - self._middle) / self._extent
+        self._view = np.where(lopsided > 0.01, -_VIEW, _VIEW)
+        # Cutting across the shortest axis shows the most.
+        self._axis = int(np.argmin(self._extent * [1.02, 1.04, 1]))
+        self._view[self._axis] = np.copysign(1.1, self._view[self._axis])
+
+    def mesh(self, job: Job) -> Figure:
+        points = self._scaled(self.arrays["points"])
+
+        def panel(kept: np.ndarray) -> np.ndarray:
+            def add(plotter: Any) -> None:
+                self._add_cells(plotter, points, kept, lambda _: {"color": styles.PAPER})
+
+            return self._panel(points, add)
+
+        level, kept = self._cut(1 / self.sizes)
+        return self._figure(job["title"], [panel(kept | True), panel(kept)], level).figure
+
+    def field(self, job: Job) -> Figure:
+        points, title = self.placed(job)
+        points, scale, values = self._scaled(points), self.scale(job), self.arrays[job["array"]]
+        if job["array"].startswith("cells"):
+            level, kept = self._cut(np.abs(values) / self.sizes)
+
+            def panel(cells: np.ndarray) -> np.ndarray:
+                def colours(surface: Any) -> dict[str, Any]:
+                    return scale.for_pyvista(values[surface["cell"]])
+
+                return self._panel(points, lambda p: self._add_cells(p, points, cells, colours))
+
+            panels = [panel(kept | True), panel(kept)]
+        else:
+            level = self._cut(values[self.cells[:, :4]].mean(axis=1) ** 2 * self.sizes)[0]
+            panels = self._smooth_panels(points, values, scale, level)
+        axes = self._figure(title, panels, level)
+        scale.add_bar(axes)
+        return axes.figure
+
+    def parts(self, job: Job) -> Figure:
+        points, colours = (
+            self._scaled(self.arrays["points"]),
+            styles.region_colours(self.arrays, job),
+        )
+        found = styles.boundaries(self.arrays, job)
+
+        def add(plotter: Any, view: np.ndarray) -> None:
+            every = np.ones(len(self.cells), dtype=bool)
+            self._add_cells(
+                plotter, points, every, lambda s: {"scalars": colours[s["cell"]], "rgb": True}
+            )
+            for place, (facets, colour) in enumerate(found, start=1):
+                # Each lies a little nearer to the eye than those that it covers.
+                corners = self._scaled(facets.reshape(-1, 3)) + 1e-3 * place / len(found) * view
+                faces = np.arange(len(corners)).reshape(-1, 3)
+                patch = pyvista.PolyData.from_regular_faces(corners, faces)
+                plotter.add_mesh(patch, color=colour, show_edges=len(faces) < 20_000, **_LIGHT)
+
+        views = (self._view, -self._view)
+        panels = [self._panel(points, lambda p, v=view: add(p, v), view) for view in views]
+        axes = self._figure(job["title"], panels, None)
+        styles.add_legend(axes, job)
+        return axes.figure
+
+    def _scaled(self, points: np.ndarray) -> np.ndarray:
+        return (points - self._middle) / self._extent.max()
+
+    def _cut(self, interest: np.ndarray) -> tuple[float, np.ndarray]:
+        """Where to cut, by what matters in each cell, and the cells behind that plane."""
+        along, middle = self.centres[:, self._axis], self._middle[self._axis]
+        weights = np.nan_to_num(interest, posinf=0)
+        offset = np.average(along - middle, weights=weights) if weights.sum() > 0 else 0.0
+        step = self._extent[self._axis] / 20
+        level = middle + step * np.clip(np.rint(offset / step), -6, 6)
+        kept = (along - level) * self._view[self._axis] <= 0
+        return level, kept if kept.any() else ~kept
+
+    def _add_cells(
+        self, plotter: Any, points: np.ndarray, kept: np.ndarray, colours: Callable[[Any], dict]
+    ) -> None:
+        faces, cells = self._outer_faces(kept)
+        kind = 69 if self.degree > 1 else 5
+        listed = np.column_stack([np.full(len(faces), faces.shape[1]), faces])
+        grid = pyvista.UnstructuredGrid(listed.ravel(), np.full(len(faces), kind), points)
+        grid.cell_data["cell"] = cells
+        surface = surface_of(grid)
+        plotter.add_mesh(surface, preference="cell", **colours(surface), **_LIGHT)
+        opacity = 0.8 if len(faces) < 20_000 else 0.4
+        edges = self.outlines(points, faces)
+        width = line_width(2 * len(faces))
+        plotter.add_mesh(edges, color=styles.INK, line_width=width, opacity=opacity, lighting=False)
+
+    def _outer_faces(self, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes of the faces that only one of the kept cells has, and that cell."""
+        cells = np.flatnonzero(kept)
+        corners = np.sort(self.cells[cells, :4][:, _FACES].reshape(-1, 3), axis=1)
+        order = np.lexsort(corners.T)
+        is_pair = (corners[order[1:]] == corners[order[:-1]]).all(axis=1)
+        owner, face = np.divmod(order[~(np.append(is_pair, False) | np.append(False, is_pair))], 4)
+        return self.cells[cells[owner, None], self._face_nodes()[face]], cells[owner]
+
+    def _face_nodes(self) -> np.ndarray:
+        if self.degree == 1:
+            return np.array(_FACES)
+        count = self.cells.shape[1]
+        points = self.arrays["points"][self.cells[0]]
+        cell = pyvista.UnstructuredGrid([count, *range(count)], [71], points).GetCell(0)
+        faces = (cell.GetFace(face) for face in range(4))
+        nodes = [[face.GetPointId(n) for n in range(face.GetNumberOfPoints())] for face in faces]
+        return np.array([next(row for row in nodes if set(row[:3]) == set(f)) for f in _FACES])
+
+    def _smooth_panels(
+        self, points: np.ndarray, values: np.ndarray, scale: styles.Scale, level: float
+    ) -> list[np.ndarray]:
+        grid = self.grid(points)
+        grid.point_data["values"] = values
+        surface = surface_of(grid)
+        normal = np.eye(3)[self._axis] * np.sign(self._view[self._axis])
+        origin = np.zeros(3)
+        # Just behind the plane, which may hold faces of cells.
+        origin[self._axis] = (level - self._middle[self._axis]) / self._extent.max()
+        origin -= 1e-6 * normal * self._extent / self._extent.max()
+        ridges = surface.extract_feature_edges(40, False, False, True, False)
+
+        def add(plotter: Any, pieces: list[Any]) -> None:
+            for piece in (piece for piece in pieces if piece.n_cells):
+                colours = scale.for_pyvista(piece.point_data["values"])
+                plotter.add_mesh(piece, preference="point", **colours, **_LIGHT)
+            if ridges.n_cells:
+                plotter.add_mesh(ridges, color=styles.INK, line_width=OVERSAMPLING, lighting=False)
+
+        opened = [surface.clip(normal, origin), grid.slice(normal, origin)]
+        return [self._panel(points, lambda p, s=s: add(p, s)) for s in ([surface], opened)]
+
+    def _panel(
+        self, points: np.ndarray, add: Callable[..., None], view: np.ndarray | None = None
+    ) -> np.ndarray:
+        view = self._view if view is None else view
+        towards = view / np.linalg.norm(view)
+        right = np.cross([0, 1, 0], towards) / np.hypot(towards[0], towards[2])
+        frame = np.array([right, np.cross(towards, right)])
+        seen = points @ frame.T
+        low, high = seen.min(axis=0), seen.max(axis=0)
+        centre, spans = (low + high) / 2 @ frame, 1.06 * (high - low)
+        height = np.clip(_PANEL * spans[1] / spans[0], 0.45 * _PANEL, 1.1 * _PANEL)
+
+        def compose(plotter: Any) -> None:
+            add(plotter)
+            plotter.camera_position = [centre + 3 * towards, centre, frame[1]]
+            plotter.camera.parallel_projection = True
+            plotter.camera.parallel_scale = max(spans[1], spans[0] * height / _PANEL) / 2
+
+        return self.render((_PANEL, int(height)), compose)
+
+    def _figure(self, title: str, panels: list[np.ndarray], level: float | None) -> Any:
+        """Axes with the two panels. The second is cut at `level`, or else seen from behind."""
+        rows = min(len(panel) for panel in panels)
+        pixels = np.hstack([panel[:rows] for panel in panels])
+        height, width = np.array(pixels.shape[:2]) / OVERSAMPLING
+        figure = Figure(figsize=(width / styles.DPI, height / styles.DPI), dpi=styles.DPI)
+        axes = figure.add_axes((0, 0, 1, 1))
+        axes.imshow(pixels, extent=(0, width, 0, height))
+        axes.set_axis_off()
+        styles.set_title(axes, title)
+        second = "from behind"
+        if level is not None:
+            shown = 0.0 if abs(level) < 1e-6 * self._extent[self._axis] else level
+            second = f"cut at {'xyz'[self._axis]} = {shown:.4g}"
+        axes.text(0.75 * width, -6, second, ha="center", va="top", fontsize=9, color="0.3")
+        self._add_triad(axes)
+        return axes
+
+    def _add_triad(self, axes: Any) -> None:
+        towards = self._view / np.linalg.norm(self._view)
+        right = np.cross([0, 1, 0], towards) / np.hypot(towards[0], towards[2])
+        origin = np.array([20.0, 0.0])
+        for name, step in zip(
+            "xyz", np.column_stack([right, np.cross(towards, right)]), strict=True
+        ):
+            ends = np.array([origin, origin + 34 * step]).T
+            axes.plot(*ends, color="0.3", linewidth=0.9, clip_on=False, scalex=False, scaley=False)
+            at = origin + 34 * step + 10 * step / np.linalg.norm(step)
+            axes.text(*at, name, ha="center", va="center", fontsize=9, color="0.3")

@@ -1,0 +1,133 @@
+"""What the pictures of all dimensions share: their data, colours, titles and legends."""
+
+import textwrap
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps, colors
+from matplotlib.cm import ScalarMappable
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+type Arrays = dict[str, np.ndarray]
+type Job = dict[str, Any]
+
+DPI = 150
+INK, PAPER = "#1f3a5f", "#f2f5f9"
+_STRONG = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#7A5195", "#56B4E9", "#8C564B")
+_PALE = ("#c6dbef", "#fdd9b5", "#c7e9c0", "#dadaeb", "#fff3b0", "#f4c7d4", "#b8e6e0", "#d9cbb8")
+_MOST_IN_LEGEND = 24
+
+
+def load_arrays(workspace: Path, ranks: int) -> Arrays:
+    pieces = [dict(np.load(workspace / f"{rank}.npz")) for rank in range(ranks)]
+    return {key: np.concatenate([piece[key] for piece in pieces]) for key in pieces[0]}
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Colours for values. `beyond` says at which ends the values pass it."""
+
+    colours: Any
+    norm: Any
+    beyond: str = "neither"
+    ticks: list[float] | None = None
+
+    @staticmethod
+    def of(values: np.ndarray, sizes: np.ndarray, on_cells: bool) -> "Scale":
+        """`sizes` are the shares of the domain that the values stand for."""
+        sizes, values = sizes[np.isfinite(values)], values[np.isfinite(values)]
+        low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
+        if on_cells and np.isin(values, (0, 1)).all():
+            return Scale(
+                colors.ListedColormap([PAPER, _STRONG[0]]), colors.Normalize(0, 1), ticks=[0, 1]
+            )
+        if on_cells and low >= 0 and high > 30 * low:
+            least = max(np.quantile(values[values > 0], 0.01), 1e-6 * high)
+            norm = colors.LogNorm(min(least, high / 10), high)
+            return Scale(colormaps["magma_r"], norm, "min" if low < norm.vmin else "neither")
+        if high - low <= 1e-12 * abs(high):
+            margin = 0.1 * abs(high) or 1.0
+            return Scale(colormaps["viridis"], colors.Normalize(low - margin, high + margin))
+
+        # The peak of a singularity would leave all else in one colour.
+        order = np.argsort(values)
+        shares = np.cumsum(sizes[order])
+        bulk = np.interp([0.002 * shares[-1], 0.998 * shares[-1]], shares, values[order])
+        width = bulk[1] - bulk[0]
+        is_cut = np.array([bulk[0] - low, high - bulk[1]]) > 2 * width
+        is_cut &= width > 1e-3 * (high - low)
+        low, high = np.where(is_cut, bulk + np.array([-0.5, 0.5]) * width, [low, high])
+        beyond = ("neither", "min", "max", "both")[is_cut @ [1, 2]]
+        if min(-low, high) > 0.15 * max(-low, high):
+            return Scale(colormaps["RdBu_r"], colors.CenteredNorm(0, max(-low, high)), beyond)
+        return Scale(colormaps["viridis"], colors.Normalize(low, high), beyond)
+
+    def for_pyvista(self, values: np.ndarray) -> dict[str, Any]:
+        """Arguments of add_mesh that colour these values."""
+        scaled = np.ma.filled(self.norm(np.clip(values, self.norm.vmin, self.norm.vmax)), np.nan)
+        return {"scalars": scaled, "clim": (0, 1), "cmap": self.colours, "show_scalar_bar": False}
+
+    def add_bar(self, axes: Any, is_wide: bool = False) -> None:
+        below = -0.45 / (axes.get_position().height * axes.figure.get_figheight())
+        bar = axes.figure.colorbar(
+            ScalarMappable(self.norm, self.colours),
+            cax=axes.inset_axes([0.15, below, 0.7, -below / 3] if is_wide else [1.03, 0, 0.035, 1]),
+            orientation="horizontal" if is_wide else "vertical",
+            extend=self.beyond,
+            ticks=self.ticks,
+        )
+        bar.ax.tick_params(labelsize=9)
+        if not isinstance(self.norm, colors.LogNorm):
+            bar.formatter.set_powerlimits((-3, 4))
+            bar.ax.yaxis.set_offset_position("left")
+
+
+def set_title(axes: Any, text: str) -> None:
+    axes.set_title(textwrap.fill(_printable(text), 70), parse_math=False, fontsize=11)
+
+
+def region_colour(place: int) -> str:
+    return _PALE[place % len(_PALE)]
+
+
+def boundary_colour(place: int) -> str:
+    return _STRONG[place % len(_STRONG)]
+
+
+def region_colours(arrays: Arrays, job: Job) -> np.ndarray:
+    """A colour for each cell. Where regions overlap, the smaller one shows."""
+    masks = [arrays[f"cells_region_{place}"] for place in range(len(job["regions"]))]
+    painted = np.tile(colors.to_rgb(PAPER), (len(arrays["connectivity"]), 1))
+    for place in np.argsort([-mask.sum() for mask in masks], kind="stable"):
+        painted[masks[place]] = colors.to_rgb(region_colour(place))
+    return (255 * painted).astype(np.uint8)
+
+
+def boundaries(arrays: Arrays, job: Job) -> list[tuple[np.ndarray, str]]:
+    """The facets and the colour of each boundary, the largest first."""
+    count = len(job["boundaries"])
+    found = [(arrays[f"boundary_{place}"], boundary_colour(place)) for place in range(count)]
+    return sorted(found, key=lambda entry: -len(entry[0]))
+
+
+def add_legend(axes: Any, job: Job) -> None:
+    handles: list[Any] = [
+        Line2D([], [], color=boundary_colour(place), linewidth=3)
+        for place in range(len(job["boundaries"]))
+    ]
+    handles += [Patch(fc=region_colour(place), ec="0.5") for place in range(len(job["regions"]))]
+    names = [_printable(name)[:40] for name in job["boundaries"] + job["regions"]]
+    if len(names) > _MOST_IN_LEGEND:
+        names[_MOST_IN_LEGEND:] = [f"and {len(names) - _MOST_IN_LEGEND} more"]
+        handles[_MOST_IN_LEGEND:] = [Patch(alpha=0)]
+    if names:
+        placing = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
+        for text in axes.legend(handles, names, fontsize=9, **placing).get_texts():
+            text.set_parse_math(False)
+
+
+def _printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)

@@ -1,0 +1,198 @@
+"""Pictures of meshes and fields. Another process draws them, so that its crash costs no more."""
+
+import json
+import math
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from goalfem import parallel
+from goalfem.meshes import simplices
+from goalfem.meshes.domain import Domain
+from goalfem.output.nodal import NodalMesh, degree_of, is_continuous, on_nodes
+
+_PATIENCE = 600  # seconds
+_ENOUGH_PIECES = {1: 4000, 2: 300_000, 3: 300_000}
+_FINEST_DEGREE = {1: 12, 2: 8, 3: 4}
+_WARP = "\0warp"
+_WORKSPACE = ".goalfem-drawing"
+_PAINTER = [sys.executable, "-P", "-m", "goalfem.output.painter"]
+
+
+@dataclass(frozen=True)
+class Pictures:
+    paths: Mapping[str, Path]
+    failure: str = ""
+    """A sentence on why some or all are missing."""
+
+
+def picture_names(fields: Iterable[str], prefix: str = "") -> dict[str, str]:
+    """A file name, safe and distinct on any file system, for the mesh and each field."""
+    names: dict[str, str] = {}
+    for field in dict.fromkeys(["mesh", *fields]):
+        stem = prefix + re.sub(r"[^\w-]+", "_", field)[:50]
+        is_taken = f"{stem}.png".lower() in map(str.lower, names.values())
+        names[field] = f"{stem}-{len(names)}.png" if is_taken else f"{stem}.png"
+    return names
+
+
+def draw_fields(
+    folder: Path,
+    domain: Domain,
+    fields: Mapping[str, Any],
+    *,
+    prefix: str = "",
+    mesh: bool = True,
+    warp: Any = None,
+    warped: Collection[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+) -> Pictures:
+    """Draw the mesh, and each function under its label. All ranks must call this together.
+
+    The displacement `warp` deforms the pictures named in `warped`, or those of all fields.
+    """
+    functions = dict(fields) if warp is None else {**fields, _WARP: warp}
+    degree = max([domain.order if domain.is_curved else 1, *map(degree_of, functions.values())])
+    if degree > 1:
+        affordable = math.floor(
+            (_ENOUGH_PIECES[domain.dim] / domain.cell_count) ** (1 / domain.dim)
+        )
+        degree = min(max(affordable, 1), _FINEST_DEGREE[domain.dim])
+    jumps = any(degree_of(f) and not is_continuous(f) for f in fields.values())
+    nodal = on_nodes(domain, functions, degree, broken=jumps and domain.dim == 1)
+
+    names = picture_names(fields, prefix)
+    arrays, jobs = {}, {}
+    if mesh:
+        jobs["mesh"] = {"kind": "mesh", "title": f"mesh, {domain.cell_count:,} cells"}
+    if warp is not None:
+        arrays["nodes_warp"] = nodal.on_nodes[_WARP]
+    for place, name in enumerate(fields):
+        values = (nodal.on_nodes | nodal.on_cells)[name]
+        key = f"{'nodes' if name in nodal.on_nodes else 'cells'}_{place}"
+        is_scalar = values.shape[1] == 1
+        arrays[key] = values[:, 0] if is_scalar else np.linalg.norm(values, axis=1)
+        jobs[name] = {
+            "kind": "field",
+            "array": key,
+            "title": (labels or {}).get(name, name if is_scalar else f"|{name}|"),
+            "warped": warp is not None and (warped is None or name in warped),
+        }
+    return _painted(
+        folder, domain, nodal, arrays, {n: j | {"file": names[n]} for n, j in jobs.items()}
+    )
+
+
+def draw_parts(folder: Path, domain: Domain) -> Pictures:
+    """Draw the mesh with its regions and boundaries, as parts.png."""
+    nodal = on_nodes(domain, {}, 4 if domain.is_curved and domain.dim == 2 else 1)
+    arrays = {}
+    for place, classes in enumerate(domain.parts.regions.values()):
+        arrays[f"cells_region_{place}"] = np.isin(domain.data.region[: domain.owned], classes)
+    cells, local = domain.labelled_facets.T
+    facet_classes = domain.parts.facet_class[domain.data.facets[cells, local]]
+    weights = np.eye(domain.dim + 1)[simplices.facet_corners(domain.dim)]
+    if domain.dim == 2:
+        weights = np.linspace(weights[:, 0], weights[:, 1], nodal.degree + 1, axis=1)
+    for place, classes in enumerate(domain.parts.boundaries.values()):
+        chosen = np.isin(facet_classes, classes)
+        arrays[f"boundary_{place}"] = domain.place(cells[chosen], weights[local[chosen]])
+    job = {
+        "kind": "parts",
+        "file": "parts.png",
+        "title": f"{domain.cell_count:,} cells",
+        "regions": domain.regions,
+        "boundaries": domain.boundaries,
+    }
+    return _painted(folder, domain, nodal, arrays, {"parts": job})
+
+
+def _painted(
+    folder: Path, domain: Domain, mesh: NodalMesh, arrays: dict[str, Any], jobs: dict[str, Any]
+) -> Pictures:
+    """Hand the arrays to the painter. Those named nodes_* have a row for each node."""
+    comm = domain.comm
+    arrays = {k: a[: mesh.owned] if k.startswith("nodes_") else a for k, a in arrays.items()}
+    arrays |= {"points": mesh.points[: mesh.owned], "connectivity": mesh.numbers[mesh.cells]}
+    order = {"dim": mesh.dim, "degree": mesh.degree, "ranks": comm.size, "jobs": [*jobs.values()]}
+    workspace = folder / _WORKSPACE
+    try:
+        parallel.on_root(comm, lambda: _make_afresh(workspace))
+        parallel.together(comm, lambda: np.savez(workspace / f"{comm.rank}.npz", **arrays))
+        cause = _run_painter(workspace, order) if comm.rank == 0 else ""
+        _wait_idly(comm)
+        paths, cause = parallel.from_root(comm, lambda: (_collected(workspace, jobs), cause))
+    except OSError as error:
+        paths, cause = {}, str(error)
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(workspace, ignore_errors=True)
+    if len(paths) == len(jobs):
+        return Pictures(paths)
+    return Pictures(
+        paths,
+        f"{'Some' if paths else 'The'} pictures could not be drawn: {cause.rstrip('.')}. Nothing "
+        'else is lost. "goalfem doctor" checks the rendering, and --no-pictures turns it off.',
+    )
+
+
+def _make_afresh(workspace: Path) -> None:
+    shutil.rmtree(workspace, ignore_errors=True)
+    workspace.mkdir(parents=True)
+
+
+def _run_painter(workspace: Path, order: dict[str, Any]) -> str:
+    """Gives the cause of a failure, if there was one."""
+    search = [os.environ.get("PYTHONPATH"), str(Path(__file__).parents[2])]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, search))}
+    # A display may be slow or stale, so it is tried only if rendering without it fails.
+    attempts = [{name: value for name, value in environment.items() if name != "DISPLAY"}]
+    attempts += [environment] if "DISPLAY" in environment else []
+    try:
+        (workspace / "order.json").write_text(json.dumps(order))
+        for variables in attempts:
+            run = subprocess.run(
+                [*_PAINTER, str(workspace)],
+                env=variables,
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                timeout=_PATIENCE,
+                check=False,
+            )
+            if run.returncode == 0:
+                break
+    except subprocess.TimeoutExpired:
+        return f"it took more than {_PATIENCE} seconds"
+    except OSError as error:
+        return str(error)
+    if run.returncode < 0:
+        return (
+            f"the renderer crashed ({signal.strsignal(-run.returncode)}), as it does where there "
+            "is no OpenGL library (on Debian or Ubuntu, install libosmesa6)"
+        )
+    return (run.stderr.decode(errors="replace").strip().splitlines() or ["no reason given"])[-1]
+
+
+def _wait_idly(comm: MPI.Comm) -> None:
+    """A barrier that leaves the cores to the painter."""
+    request = comm.Ibarrier()
+    while not request.Test():
+        time.sleep(0.02)
+
+
+def _collected(workspace: Path, jobs: dict[str, Any]) -> dict[str, Path]:
+    drawn = {name: job["file"] for name, job in jobs.items() if (workspace / job["file"]).exists()}
+    return {
+        name: (workspace / file).replace(workspace.parent / file) for name, file in drawn.items()
+    }

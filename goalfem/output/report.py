@@ -1,0 +1,127 @@
+"""The page about one run, and the table and the plot on it."""
+
+from pathlib import Path
+
+from goalfem.output import html, plots
+from goalfem.output.digits import with_error_bar
+from goalfem.output.pictures import Pictures
+from goalfem.output.summary import Summary
+from goalfem.output.tables import Column, Table
+
+_ENDINGS = {
+    "converged": "Converged",
+    "limit": "Stopped at a limit",
+    "interrupted": "Interrupted",
+    "failed": "Failed",
+}
+_CAPTIONS = {
+    "mesh": "The last mesh.",
+    "u": "The solution.",
+    "p": "The pressure.",
+    "von_mises": "The von Mises stress, on the deformed body.",
+    "z": "The dual solution: how much a residual at each point matters to the goal.",
+    "indicator": "Each cell's share of the estimated error.",
+}
+_COLUMNS = (
+    Column("step"),
+    Column("dofs", "unknowns"),
+    Column("cells"),
+    Column("degree"),
+    Column("raw", "raw value", "#.10g"),
+    Column("estimate", format=".2e"),
+    Column("value", format="#.12g"),
+    Column("error", "error bar", ".2e"),
+    Column("true_error", "true error", ".2e"),
+    Column("effectivity", format="#.4g"),
+    Column("seconds", format=".2f"),
+)
+_NOTE = (
+    "The raw value is the goal of the finite element solution, and the estimate is of its error. "
+    "The error bar belongs to the value."
+)
+
+
+def page(summary: Summary, plot: Path | None = None, pictures: Pictures | None = None) -> str:
+    blocks = answer_blocks(summary)
+    if summary["steps"]:
+        blocks += [html.heading("Steps"), *step_tables(summary)]
+    if plot:
+        blocks += [html.heading("Convergence"), html.figure(plot, "Errors against unknowns.")]
+    if pictures and (pictures.paths or pictures.failure):
+        figures = [html.figure(path, _caption(name)) for name, path in pictures.paths.items()]
+        blocks += [html.heading("Pictures"), html.gallery(figures)]
+        blocks += [html.paragraph(pictures.failure, "note")] if pictures.failure else []
+    return html.page(summary["title"] or "goalfem result", blocks)
+
+
+def answer_blocks(summary: Summary) -> list[str]:
+    """Each goal's value, how the run ended, and its notices."""
+    blocks = []
+    for name, goal in summary["goals"].items():
+        value = "?" if goal["value"] is None else with_error_bar(goal["value"], goal["error"])
+        blocks.append(html.paragraph(f"{name} = {value}", "answer"))
+        facts = []
+        if goal["tolerance"] is not None:
+            met = "is met" if goal["converged"] else "is not met"
+            facts.append(f"The tolerance {goal['tolerance']:.3g} {met}.")
+        if goal.get("true_error") is not None:
+            facts.append(
+                f"The exact value {goal['exact']:.14g} is {abs(goal['true_error']):.1e} away."
+            )
+        blocks.append(html.paragraph(" ".join(facts), "note"))
+    ending, count, ranks = _ENDINGS[summary["status"]], len(summary["steps"]), summary["ranks"]
+    if count:
+        ending += (
+            f" after {count} step{'s' * (count > 1)}, with {summary['dofs']:,} unknowns, "
+            f"in {summary['seconds']:.2f} s on {ranks} rank{'s' * (ranks > 1)}"
+        )
+    reason = summary["reason"][:1].upper() + summary["reason"][1:]
+    style = "good" if summary["status"] == "converged" else "warning"
+    blocks.append(html.paragraph(f"{ending}. {reason}".strip(), style))
+    return blocks + [html.paragraph(notice, "note") for notice in summary["notices"]]
+
+
+def step_tables(summary: Summary) -> list[str]:
+    """A table for each goal."""
+    tables = []
+    names = _goal_names(summary)
+    for name in names:
+        rows = [
+            {"step": number, **step, **step["goals"].get(name, {})}
+            for number, step in enumerate(summary["steps"], start=1)
+        ]
+        columns = [column for column in _COLUMNS if any(column.key in row for row in rows)]
+        title, note = name if len(names) > 1 else "", _NOTE if name == names[-1] else ""
+        tables.append(Table(columns, rows, title, note).html())
+    return tables
+
+
+def convergence_image(summary: Summary) -> bytes:
+    """A PNG with a plot for each goal."""
+    return plots.image(*(_convergence(summary, name) for name in _goal_names(summary)))
+
+
+def _convergence(summary: Summary, name: str) -> plots.Plot:
+    dofs = [step["dofs"] for step in summary["steps"]]
+    answers = [step["goals"].get(name, {}) for step in summary["steps"]]
+    curves = [
+        plots.Curve(dofs, values, label, "solid" if is_own else "dashed", colour=colour)
+        for key, label, is_own, colour in (
+            ("estimate", "estimated error of the raw value", True, 0),
+            ("raw_error", "true error of the raw value", False, 4),
+            ("error", "error bar of the value", True, 1),
+            ("true_error", "true error of the value", False, 2),
+        )
+        if any(values := [answer.get(key) for answer in answers])
+    ]
+    tolerance = summary["goals"].get(name, {}).get("tolerance")
+    levels = [(tolerance, "tolerance")] if tolerance else []
+    return plots.Plot(curves, "unknowns", "error", name, levels=levels)
+
+
+def _goal_names(summary: Summary) -> list[str]:
+    return list(dict.fromkeys(name for step in summary["steps"] for name in step["goals"]))
+
+
+def _caption(name: str) -> str:
+    return _CAPTIONS.get(name) or f"The dual solution of the goal {name.removeprefix('z_')}."

@@ -1,0 +1,87 @@
+"""A result as plain data: what result.json holds."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from goalfem.adaptivity.results import Answer, Result, Step
+
+FORMAT = 1
+
+type Summary = dict[str, Any]
+type Exact = Mapping[str, float | None] | None
+
+
+def summarise(result: Result, exact: Exact = None, title: str = "") -> Summary:
+    """`exact` has the true values of those goals for which they are known."""
+    known = {name: _number(value) for name, value in (exact or {}).items()}
+    summary = without_steps(result.status, result.reason, result.domain.comm.size, title)
+    if result.steps:
+        last = result.steps[-1]
+        summary |= {"dofs": int(last.dofs), "cells": int(last.cells), "degree": int(last.degree)}
+    return summary | {
+        "seconds": float(result.seconds),
+        "goals": {name: _best(answer, known.get(name)) for name, answer in result.goals.items()},
+        "notices": list(result.notices),
+        "steps": [_step(step, known) for step in result.steps],
+    }
+
+
+def without_steps(status: str, reason: str, ranks: int, title: str = "") -> Summary:
+    """The summary of a run that ended before its first step did."""
+    return {
+        "format": FORMAT,
+        "title": title,
+        "status": status,
+        "reason": reason,
+        "dofs": 0,
+        "cells": 0,
+        "degree": None,
+        "ranks": ranks,
+        "seconds": 0.0,
+        "goals": {},
+        "notices": [],
+        "steps": [],
+    }
+
+
+def as_json(summary: Summary) -> str:
+    return json.dumps(summary, indent=1, allow_nan=False) + "\n"
+
+
+def _step(step: Step, exact: Mapping[str, float | None]) -> Summary:
+    return {
+        "dofs": int(step.dofs),
+        "cells": int(step.cells),
+        "degree": int(step.degree),
+        "seconds": float(step.seconds),
+        "stages": {stage: float(seconds) for stage, seconds in step.stages.items()},
+        "goals": {name: _on_step(answer, exact.get(name)) for name, answer in step.goals.items()},
+    }
+
+
+def _best(answer: Answer, exact: float | None) -> Summary:
+    entry: Summary = {
+        "value": _number(answer.value),
+        "error": _number(answer.error),
+        "tolerance": _number(answer.tolerance),
+        "converged": bool(answer.converged),
+    }
+    if exact is not None:
+        entry |= {"exact": exact, "true_error": _number(exact - answer.value)}
+    return entry
+
+
+def _on_step(answer: Answer, exact: float | None) -> Summary:
+    entry = {key: _number(getattr(answer, key)) for key in ("raw", "estimate", "value", "error")}
+    if exact is not None:
+        raw_error = exact - answer.raw
+        entry["raw_error"] = _number(raw_error)
+        entry["true_error"] = _number(exact - answer.value)
+        entry["effectivity"] = _number(answer.estimate / raw_error) if raw_error else None
+    return entry
+
+
+def _number(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None
