@@ -10,12 +10,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import ufl
-from ufl.classes import Condition
+from ufl.classes import Abs, CompoundDerivative, Condition, Operator
+from ufl.corealg.traversal import unique_post_traversal
 
 from goalfem.errors import InputError, suggestion
 from goalfem.formulas.parser import Node
 
 type Value = Any  # a float, a bool, a UFL expression or a UFL condition
+
+MAX_DERIVATIVES = 4
 
 # tanh is 1 to round-off from here on, while UFL's derivative of it would overflow.
 _TANH_SATURATES = 20.0
@@ -38,6 +41,7 @@ _ARGUMENT_COUNTS = {
     **dict.fromkeys([*_SCALAR_FUNCTIONS, "grad", "div"], 1),
     **{"atan2": 2, "min": 2, "max": 2, "dot": 2, "where": 3},
 }
+_OTHER_SPELLINGS = {"ln": "log", "if": "where", "conditional": "where", "inner": "dot"}
 _COMPARISONS = {
     "<": (operator.lt, ufl.lt),
     "<=": (operator.le, ufl.le),
@@ -46,6 +50,16 @@ _COMPARISONS = {
     "==": (math.isclose, ufl.eq),
     "!=": (lambda a, b: not math.isclose(a, b), ufl.ne),
 }
+
+
+def _start_abs(self: Any, operand: Any) -> None:
+    if operand is not self:
+        Operator.__init__(self, (operand,))
+
+
+# UFL 2026.1 answers abs(abs(a)) with the inner node, and then makes that node its own operand,
+# so that any walk through it never ends. Its own simplifications can lead there too.
+Abs.__init__ = _start_abs
 
 
 def constant(mesh: ufl.Mesh, value: Any) -> Any:
@@ -186,7 +200,8 @@ class Translator:
     def _call(self, node: Node) -> Value:
         name, given = node.words[0], len(node.operands)
         if name not in _ARGUMENT_COUNTS:
-            raise InputError(f'there is no function "{name}". {suggestion(name, _ARGUMENT_COUNTS)}')
+            choices = suggestion(_OTHER_SPELLINGS.get(name, name), _ARGUMENT_COUNTS)
+            raise InputError(f'there is no function "{name}". {choices}')
         needed = _ARGUMENT_COUNTS[name]
         if given != needed and not (name in ("min", "max") and given > needed):
             raise InputError(f"{name} takes {needed} argument{'s' * (needed > 1)}, not {given}.")
@@ -200,7 +215,10 @@ class Translator:
             return self._apply(*_SCALAR_FUNCTIONS[name], *arguments)
         if name != "grad" and not all(map(_shape, arguments)):
             raise InputError(f"{name} needs vectors.")
-        return getattr(ufl, name)(*map(self.expression, arguments))
+        expressions = [self.expression(argument) for argument in arguments]
+        if name != "dot" and _derivative_order(expressions[0]) >= MAX_DERIVATIVES:
+            raise InputError(f"it exceeds the limit of {MAX_DERIVATIVES} nested grad and div.")
+        return getattr(ufl, name)(*expressions)
 
     def _where(self, test: Node, *branches: Node) -> Value:
         holds = self.value(test)
@@ -213,6 +231,14 @@ class Translator:
 
 def _shape(value: Value) -> tuple[int, ...]:
     return getattr(value, "ufl_shape", ())
+
+
+def _derivative_order(expression: Any) -> int:
+    orders: dict[Any, int] = {}
+    for node in unique_post_traversal(expression):
+        inner = max((orders[operand] for operand in node.ufl_operands), default=0)
+        orders[node] = inner + isinstance(node, CompoundDerivative)
+    return orders[expression]
 
 
 def _scalar(value: Value, user: str) -> Value:
