@@ -8,7 +8,7 @@ say() { printf 'goalfem set-up: %s\n' "$*" >&2; }
 give_up() { say "$@"; exit 1; }
 
 use_environment() {
-    local extras=${1-} active venv
+    local extras=$1 active venv
     if active=$(active_python_with_dolfinx); then
         if has_modules "$active" "$extras"; then
             python=$active
@@ -21,6 +21,7 @@ use_environment() {
         venv=$root/.venv
         extras=bundled${extras:+,$extras}
     fi
+    # shellcheck disable=SC2034 # for the script that sources this one
     python=$venv/bin/python
     # Set-up holds a lock on this folder, so that a second command waits for the first.
     is_ready "$venv" "$extras" || set_up "$venv" "$extras" "$active" 9<"$root/scripts" >&2
