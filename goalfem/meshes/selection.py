@@ -30,6 +30,12 @@ class Selection:
     def count(self) -> int:
         return 0 if self.entities is None else len(self.entities)
 
+    @property
+    def pairs(self) -> np.ndarray:
+        """The facets of a boundary, as rows (owned cell, its facet)."""
+        assert self.entities is not None
+        return self.entities
+
     def ufl_id(self) -> int:
         return id(self)
 

@@ -1,0 +1,117 @@
+"""The boundary conditions of a built-in equation, and data derived from an exact solution."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import ufl
+
+from goalfem import parallel
+from goalfem.errors import InputError
+from goalfem.formulas.evaluate import evaluate, is_positional
+from goalfem.formulas.formula import Data
+from goalfem.meshes import simplices
+from goalfem.meshes.domain import Domain
+from goalfem.solvers.coefficients import Shape, is_manufactured, label_of, require, shaped
+from goalfem.solvers.constraints import pieces
+from goalfem.solvers.problem import Dirichlet, Flux
+
+
+def exact_solution(exact: Data | None, mesh: Any, shape: Shape) -> Any:
+    if exact is None:
+        raise InputError('"manufactured" needs an exact solution to be derived from: give [exact].')
+    return shaped("exact", exact, mesh, {}, [shape])
+
+
+class Boundaries:
+    """Checked conditions. Fluxes on the same facets add up, as convection and radiation do.
+
+    `fields` are the names that a flux may use. `exact_value` gives the manufactured value on a
+    UFL mesh, and `exact_flux` the manufactured flux on a domain.
+    """
+
+    def __init__(
+        self,
+        conditions: Sequence[Dirichlet | Flux],
+        domain: Domain,
+        shape: Shape,
+        fields: Mapping[str, Any],
+        exact_value: Callable[[Any], Any],
+        exact_flux: Callable[[Domain], Any],
+    ) -> None:
+        self._shape, self._exact_flux = shape, exact_flux
+        self._name = "traction" if shape else "flux"
+        for condition in conditions:
+            if not isinstance(condition, Dirichlet | Flux):
+                raise InputError(f"this equation takes no {type(condition).__name__.lower()}.")
+            domain.require_facets(condition.on, condition.where)
+        self.fluxes = [c for c in conditions if isinstance(c, Flux)]
+        self.values = [
+            self._checked(c, domain, exact_value) for c in conditions if isinstance(c, Dirichlet)
+        ]
+        for flux in self.fluxes:
+            given = self._flux(flux, domain, fields)
+            if is_positional(given):
+                points = facet_samples(domain, flux)
+                label, values = label_of(self._name, flux.value), evaluate(given, points)
+                require(domain, label, points, values, np.isfinite, "a finite number")
+            if not parallel.anywhere(domain.comm, ~self.is_fixed(domain, flux).all(axis=1)):
+                raise InputError(
+                    f"{label_of(self._name, flux.value)} has no effect: another condition fixes "
+                    "the value on all of that boundary. Give each condition its own part."
+                )
+
+    def load(self, v: Any, domain: Domain, fields: Mapping[str, Any]) -> Any:
+        """The work of the fluxes on v: a form, or 0."""
+        return sum(
+            ufl.inner(self._flux(flux, domain, fields), v) * domain.ds(flux.on, flux.where)
+            for flux in self.fluxes
+        )
+
+    def is_fixed(self, domain: Domain, part: Dirichlet | Flux) -> np.ndarray:
+        """Which components (facet, component) have a value, on the facets of a part."""
+        width = int(np.prod(self._shape))
+        fixed = np.zeros((domain.owned, domain.dim + 1, width), dtype=bool)
+        for condition in self.values:
+            facets = domain.boundary(condition.on, condition.where).pairs
+            for components, _ in pieces(condition, width):
+                fixed[facets[:, :1], facets[:, 1:], components] = True
+        facets = domain.boundary(part.on, part.where).pairs
+        return fixed[facets[:, 0], facets[:, 1]]
+
+    def _flux(self, flux: Flux, domain: Domain, fields: Mapping[str, Any]) -> Any:
+        if is_manufactured(flux.value):
+            return self._exact_flux(domain)
+        return shaped(self._name, flux.value, domain.ufl, {**fields, "n": domain.n}, [self._shape])
+
+    def _checked(self, condition: Dirichlet, domain: Domain, exact_value: Callable) -> Dirichlet:
+        value, mesh = condition.value, domain.ufl
+        if is_manufactured(value):
+            exact = exact_value(mesh)
+            whole = condition.component is None or not self._shape
+            return replace(condition, value=exact if whole else exact[condition.component])
+        if isinstance(value, list | tuple) and any(map(is_manufactured, value)):
+            shaped("value", [0] * len(value), mesh, {}, [self._shape])
+            value = [exact_value(mesh)[i] if is_manufactured(v) else v for i, v in enumerate(value)]
+            condition = replace(condition, value=value)
+        width = int(np.prod(self._shape))
+        for components, data in pieces(condition, width):
+            if not callable(data):
+                shape = self._shape if len(components) == width and data is value else ()
+                given = shaped("value", data, mesh, {}, [shape])
+                if is_positional(given):
+                    points = facet_samples(domain, condition)
+                    label, values = label_of("value", data), evaluate(given, points)
+                    require(domain, label, points, values, np.isfinite, "a finite number")
+                if data is value and shape:
+                    condition = replace(condition, value=given)
+        return condition
+
+
+def facet_samples(domain: Domain, part: Dirichlet | Flux) -> np.ndarray:
+    """Points inside the facets of a part."""
+    facets = domain.boundary(part.on, part.where).pairs
+    inside = simplices.interior_samples(domain.dim - 1, 7)
+    weights = inside @ np.eye(domain.dim + 1)[simplices.facet_corners(domain.dim)]
+    return domain.place(facets[:, 0], weights[facets[:, 1]]).reshape(-1, domain.dim)

@@ -1,0 +1,170 @@
+"""The data of a built-in equation, checked on the first mesh before anything is solved."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+
+from goalfem import parallel
+from goalfem.errors import InputError, blaming
+from goalfem.formulas.evaluate import evaluate, is_positional
+from goalfem.formulas.formula import Data, Formula, as_expression
+from goalfem.formulas.translate import constant
+from goalfem.meshes import simplices
+from goalfem.meshes.arrays import show
+from goalfem.meshes.domain import Domain
+
+MANUFACTURED = "manufactured"
+_MOST_SAMPLED_CELLS = 50_000
+
+type Shape = tuple[int, ...]
+
+
+def is_manufactured(data: Data) -> bool:
+    return isinstance(data, str) and data.strip().lower() == MANUFACTURED
+
+
+def placeholder(domain: Domain, shape: Shape = ()) -> Any:
+    """A function that stands for the solution while formulas are checked."""
+    element = basix.ufl.element("P", simplices.CELL_NAMES[domain.dim], 3, shape=shape or None)
+    return ufl.Coefficient(ufl.FunctionSpace(domain.ufl, element))
+
+
+def label_of(name: str, data: Data) -> str:
+    if isinstance(data, Formula):
+        return data.label
+    if isinstance(data, list | tuple) and any(isinstance(item, Formula) for item in data):
+        return ", ".join(label_of(name, item) for item in data)
+    return f'{name} = "{data}"' if isinstance(data, str) else f"{name} = {data}"
+
+
+def shaped(name: str, data: Data, mesh: Any, fields: Mapping, shapes: Sequence[Shape]) -> Any:
+    """The data in UFL, in one of these shapes. A single number does for a vector of one."""
+    try:
+        expression = as_expression(data, mesh, fields)
+    except InputError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{label_of(name, data)} cannot be used: {error}") from None
+    if expression.ufl_shape in shapes:
+        return expression
+    if not expression.ufl_shape and (1,) in shapes:
+        return ufl.as_vector([expression])
+    if not expression.ufl_shape and is_zero(data):
+        return constant(mesh, np.zeros(shapes[0]))
+    wanted = " or ".join(map(_describe, shapes))
+    raise InputError(f"{label_of(name, data)} is {_describe(expression.ufl_shape)}; give {wanted}.")
+
+
+def is_zero(data: Data) -> bool:
+    if isinstance(data, Formula):
+        return not data.variables and data.number() == 0
+    return isinstance(data, int | float) and data == 0
+
+
+def _describe(shape: Shape) -> str:
+    if len(shape) == 1:
+        return f"a vector of {shape[0]} component{'s' * (shape[0] > 1)}"
+    return f"a {' by '.join(map(str, shape))} matrix" if shape else "a single value"
+
+
+class Coefficient:
+    """Data, or a table of data by region. Of nested regions, the inner one counts.
+
+    `fields` are the names besides position that its formulas may use. With `optional` it is zero
+    in regions that the table leaves out.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        data: Data,
+        domain: Domain,
+        shapes: Sequence[Shape] = ((),),
+        fields: Mapping[str, Any] | None = None,
+        optional: bool = False,
+    ) -> None:
+        self._name, self._domain, self._shapes = name, domain, shapes
+        self._fields = fields or {}
+        self._table: list[tuple[Any, Data]] = [(None, data)]
+        if isinstance(data, Mapping):
+            with blaming(name):
+                self._table = _ordered(data, domain, optional)
+        self.entries = len(self._table)
+        self.require(np.isfinite, "a finite number")
+
+    def on(self, domain: Domain, fields: Mapping[str, Any] | None = None) -> Any:
+        """The coefficient on the first mesh, or on one refined from it."""
+        pieces = [self._piece(data, domain, fields or {}) for _, data in self._table]
+        if len({piece.ufl_shape for piece in pieces}) > 1:  # numbers beside matrices
+            pieces = [p if p.ufl_shape else p * ufl.Identity(domain.dim) for p in pieces]
+        whole = pieces[0]
+        for (region, _), piece in zip(self._table[1:], pieces[1:], strict=True):
+            whole = ufl.conditional(ufl.gt(domain.in_region(region), 0.5), piece, whole)
+        return whole
+
+    def require(self, test: Callable[[np.ndarray], np.ndarray], demand: str) -> None:
+        """Raise unless `test` holds for the values (point, ...) at points all over the mesh."""
+        for data, points, values in self.samples():
+            require(self._domain, label_of(self._name, data), points, values, test, demand)
+
+    def samples(self) -> Iterator[tuple[Data, np.ndarray, np.ndarray]]:
+        """For each entry that depends on position alone: it, points in its cells, its values."""
+        domain = self._domain
+        entry = np.zeros(domain.owned, dtype=int)
+        for number, (region, _) in enumerate(self._table[1:], start=1):
+            entry[domain.cells(region)] = number
+        for number, (_, data) in enumerate(self._table):
+            piece = self._piece(data, domain, self._fields)
+            if is_positional(piece):
+                cells = np.flatnonzero(entry == number)
+                cells = cells[:: 1 + len(cells) // _MOST_SAMPLED_CELLS]
+                points = domain.place(cells, simplices.interior_samples(domain.dim, 5))
+                points = points.reshape(-1, domain.dim)
+                yield data, points, evaluate(piece, points)
+
+    def _piece(self, data: Data, domain: Domain, fields: Mapping[str, Any]) -> Any:
+        return shaped(self._name, data, domain.ufl, fields, self._shapes)
+
+
+def require(
+    domain: Domain, label: str, points: np.ndarray, values: np.ndarray, test: Callable, demand: str
+) -> None:
+    def check() -> None:
+        with np.errstate(all="ignore"):
+            holds = test(values)
+        if (bad := ~holds.all(axis=tuple(range(1, holds.ndim)))).any():
+            value = np.array2string(values[bad][0], precision=6, separator=", ").replace("\n", "")
+            raise InputError(f"{label} must be {demand}, and is {value} at {show(points[bad][0])}.")
+
+    parallel.together(domain.comm, check)
+
+
+def is_positive(values: np.ndarray) -> np.ndarray:
+    """Positive numbers, or positive definite matrices."""
+    if values.ndim == 1:
+        return values > 0
+    return np.linalg.eigvalsh(values + values.transpose(0, 2, 1)) > 0
+
+
+def _ordered(table: Mapping[Any, Data], domain: Domain, optional: bool) -> list[tuple[Any, Data]]:
+    """The entries, outer regions first. The first one holds wherever no later one does."""
+    if not table:
+        raise InputError("the table of regions is empty.")
+    labels = {region: set(domain.parts.region_labels(region).tolist()) for region in table}
+    regions = sorted(table, key=lambda region: -len(labels[region]))
+    for index, outer in enumerate(regions):
+        for inner in regions[index + 1 :]:
+            if labels[inner] & labels[outer] and not labels[inner] < labels[outer]:
+                raise InputError(f'the regions "{outer}" and "{inner}" overlap; which one counts?')
+    entries = [(region, table[region]) for region in regions]
+    covered = set().union(*labels.values())
+    if not parallel.anywhere(domain.comm, ~np.isin(domain.data.region, list(covered))):
+        return entries
+    if optional:
+        return [(None, 0.0), *entries]
+    missing = [f'"{g}"' for g, own in domain.parts.regions.items() if not covered.issuperset(own)]
+    where = f"the region {', '.join(missing)}" if missing else "the cells that are in no region"
+    raise InputError(f"the table has no entry for {where}.")

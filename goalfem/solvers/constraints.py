@@ -1,0 +1,186 @@
+"""Dirichlet conditions as the unknowns that they fix, and the values of those."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from goalfem import parallel
+from goalfem.errors import InputError
+from goalfem.formulas.evaluate import PointEvaluator
+from goalfem.formulas.formula import Data, as_expression
+from goalfem.meshes import simplices
+from goalfem.meshes.arrays import show
+from goalfem.meshes.cells import basis_at, lagrange
+from goalfem.meshes.domain import Domain
+from goalfem.meshes.selection import padded
+from goalfem.solvers.carried import carried_name
+from goalfem.solvers.problem import FREE, Dirichlet
+from goalfem.solvers.spaces import Field, Space
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """`fixed` flags the owned unknowns that have a value in `values`."""
+
+    fixed: np.ndarray
+    values: np.ndarray
+
+    def imposed(self, vector: np.ndarray) -> np.ndarray:
+        return np.where(self.fixed, self.values, vector)
+
+    def cleared(self, vector: np.ndarray) -> np.ndarray:
+        return np.where(self.fixed, 0.0, vector)
+
+
+def constrain(space: Space, conditions: Sequence[Dirichlet]) -> Constraints:
+    fixed, values = np.zeros(space.owned, dtype=bool), np.zeros(space.owned)
+    for condition in conditions:
+        field = field_of(space.fields, condition.field)
+        facets = space.domain.boundary(condition.on, condition.where).pairs
+        for components, data in pieces(condition, field.dofs.shape[2]):
+            dofs = facet_dofs(field, facets)[:, :, components]
+            given = _facet_values(space, field, facets, data, len(components))
+            chosen, averaged = gathered(space, dofs, given)
+            fixed |= chosen
+            values[chosen] = averaged[chosen]
+    return Constraints(fixed, values)
+
+
+def gathered(space: Space, dofs: np.ndarray, values: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Which owned unknowns any rank lists, and the mean of the values listed for each."""
+    sums = []
+    for entries in (np.ones(dofs.shape), np.broadcast_to(values, dofs.shape)):
+        vector = space.vector()
+        np.add.at(vector.array, dofs.ravel(), entries.ravel())
+        vector.scatter_reverse(la.InsertMode.add)
+        sums.append(vector.array[: space.owned])
+    return sums[0] > 0, sums[1] / np.maximum(sums[0], 1)
+
+
+def field_of(fields: Sequence[Field], number: int | None) -> Field:
+    if number is None and len(fields) > 1:
+        raise InputError("the space is mixed, so a Dirichlet condition must name its field=.")
+    if not 0 <= (number or 0) < len(fields):
+        raise InputError(f"field = {number} must be from 0 to {len(fields) - 1}.")
+    return fields[number or 0]
+
+
+def facet_dofs(field: Field, facets: np.ndarray) -> np.ndarray:
+    """The unknowns (facet, node, component) on these facets."""
+    return field.dofs[facets[:, :1], _closures(field)[facets[:, 1]]]
+
+
+def _closures(field: Field) -> np.ndarray:
+    closures = np.array(field.basis.entity_closure_dofs[-2], dtype=int)
+    if not closures.size:
+        raise InputError(
+            "a discontinuous space has no unknowns on the boundary for a Dirichlet condition "
+            "to fix. Impose the value in the form, by Nitsche's method."
+        )
+    return closures
+
+
+def pieces(condition: Dirichlet, width: int) -> Iterator[tuple[list[int], Data]]:
+    """The components that a condition fixes, with their data."""
+    value = condition.value
+    if condition.component is not None:
+        if not 0 <= condition.component < width:
+            raise InputError(f"component = {condition.component} must be from 0 to {width - 1}.")
+        yield [condition.component], value
+    elif isinstance(value, list | tuple) and any(isinstance(v, str) and v == FREE for v in value):
+        if len(value) != width:
+            raise InputError(f"the value {value} needs {width} components, not {len(value)}.")
+        yield from (([i], v) for i, v in enumerate(value) if not (isinstance(v, str) and v == FREE))
+    else:
+        yield list(range(width)), value
+
+
+def _facet_values(
+    space: Space, field: Field, facets: np.ndarray, data: Data, width: int
+) -> np.ndarray:
+    domain, cells = space.domain, facets[:, 0]
+    if not field.is_nodal:
+        size = field.element.reference_value_size
+        function = fem.Function(space.dolfinx)
+        field.of(function).interpolate(
+            lambda x: _evaluate(data, domain, _Nodes(x[: domain.dim].T), size).T, np.unique(cells)
+        )
+        return function.x.array[facet_dofs(field, facets)]
+
+    nodes = field.nodes[_closures(field)[facets[:, 1]]]
+    inward = nodes.mean(axis=1, keepdims=True) - nodes
+    across = np.eye(domain.dim + 1)[simplices.opposite_corners(domain.dim)[facets[:, 1]]]
+
+    def at(weights: np.ndarray) -> np.ndarray:
+        points = _Nodes(domain.place(cells, weights), domain, cells, weights)
+        return _evaluate(data, domain, points, width)
+
+    def finite_values() -> np.ndarray:
+        values = at(nodes)
+        if np.isfinite(values).all():
+            return values
+        # At a singular point take the limit, as of x*log(x), or else a value from close by.
+        limit = at(nodes + 1e-12 * (inward if domain.dim > 1 else across[:, None] - nodes))
+        values = np.where(np.isnan(values), limit, values)
+        values = np.where(np.isinf(values), at(nodes + 0.1 * inward), values)
+        if (bad := ~np.isfinite(values).all(axis=2)).any():
+            point = show(domain.place(cells, nodes)[bad][0])
+            raise InputError(f"the boundary value {data} is not a finite number at {point}.")
+        return values
+
+    return parallel.together(space.comm, finite_values)
+
+
+class _Nodes(PointEvaluator):
+    """Evaluates position, and the functions that the domain carries, at points in cells."""
+
+    def __init__(
+        self, points: np.ndarray, domain: Domain | None = None, cells: Any = None, weights: Any = None
+    ) -> None:
+        super().__init__(points)
+        self._domain, self._cells, self._weights = domain, cells, weights
+
+    def compute(self, node: Any, component: tuple[int, ...], indices: dict[int, int]) -> Any:
+        if isinstance(node, ufl.Coefficient):
+            name = f"{carried_name(node)}.0"
+            if self._domain is None or name not in self._domain.data.fields:
+                raise NotImplementedError(f"the function {node} is not known on this mesh")
+            field = self._domain.data.fields[name]
+            basis = basis_at(lagrange(self._domain.dim, field.degree), self._weights)
+            column = np.ravel_multi_index(component, node.ufl_shape) if component else 0
+            return np.einsum("cpk,ck->cp", basis, field.values[self._cells, :, column])
+        return super().compute(node, component, indices)
+
+
+def _evaluate(data: Data, domain: Domain, at: _Nodes, width: int) -> np.ndarray:
+    each = at.points.shape[:-1]
+    values = _from_numpy(data, at.points)
+    if values is None:
+        try:
+            values = at.tensor(as_expression(data, domain.ufl))
+        except NotImplementedError as error:
+            raise InputError(f"the boundary value {data} cannot be used: {error}.") from None
+    given = int(np.prod(values.shape[len(each) :]))
+    if given != width and not (isinstance(data, int | float) and data == 0):
+        raise InputError(f"the boundary value {data} has {given} components, and needs {width}.")
+    return np.broadcast_to(values.reshape(*each, given), (*each, width))
+
+
+def _from_numpy(data: Data, points: np.ndarray) -> np.ndarray | None:
+    """The values of a function in the style of DOLFINx's `interpolate`, if it is one."""
+    if not callable(data) or isinstance(data, ufl.core.expr.Expr):
+        return None
+    rows = padded(points)
+    try:
+        with np.errstate(all="ignore"):
+            values = data(rows)
+        values = None if isinstance(values, ufl.core.expr.Expr) else np.asarray(values, dtype=float)
+    except Exception:  # it is written for UFL's x, then
+        return None
+    if values is None or values.shape[-1:] != rows.shape[1:]:
+        return None
+    return values.T.reshape(*points.shape[:-1], int(np.prod(values.shape[:-1])))

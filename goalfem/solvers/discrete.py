@@ -1,0 +1,57 @@
+"""Solving a problem on one mesh."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from dolfinx import fem
+
+from goalfem.errors import InputError
+from goalfem.meshes.distribution import with_ghosts
+from goalfem.meshes.domain import Domain
+from goalfem.solvers import forms
+from goalfem.solvers.newton import solve_nonlinear
+from goalfem.solvers.problem import Problem
+from goalfem.solvers.system import Inverse, System
+from goalfem.solvers.uniqueness import check_unique
+
+
+def solve_once(
+    problem: Problem,
+    degree: int,
+    domain: Domain | None = None,
+    options: Mapping[str, object] | None = None,
+) -> fem.Function:
+    """The solution on the mesh as it is, with no estimate.
+
+    A form with inner facets needs ghost cells: its solution may lie on `with_ghosts(domain)`.
+    """
+    check_degree(problem, degree)
+    system = System(problem, problem.domain if domain is None else domain, degree, options)
+    if forms.has_inner_facets(system.form):
+        if (ghosted := with_ghosts(system.domain)) is not system.domain:
+            system = System(problem, ghosted, degree, options)
+    solution, inverse = solve_system(system, rtol=1e-13, is_first=True)
+    if inverse is not None:
+        inverse.close()
+    system.set(solution)
+    return system.u
+
+
+def check_degree(problem: Problem, degree: int) -> None:
+    if degree < problem.lowest_degree:
+        raise InputError(
+            f"degree = {degree} is too low: this equation needs at least {problem.lowest_degree}."
+        )
+
+
+def solve_system(
+    system: System, start: np.ndarray | None = None, *, rtol: float, is_first: bool
+) -> tuple[np.ndarray, Inverse | None]:
+    """The solution; and for a linear problem its solver, which the caller closes."""
+    if not system.is_linear:
+        return solve_nonlinear(system, start), None
+    guess = system.constraints.imposed(np.zeros(system.space.owned) if start is None else start)
+    inverse = system.inverse(system.jacobian(guess))
+    if is_first:
+        check_unique(system, inverse)
+    return guess - inverse.solve(system.residual(guess), rtol=rtol), inverse

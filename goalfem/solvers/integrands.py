@@ -1,0 +1,108 @@
+"""Questions about integrands, and the changes that make their conditions safe on facets."""
+
+from collections.abc import Callable
+from typing import Any
+
+import ufl
+from ufl import classes
+from ufl.corealg.traversal import unique_post_traversal
+
+from goalfem.formulas.features import varies
+
+_FIXED = (
+    classes.ConstantValue,
+    classes.Constant,
+    classes.MultiIndex,
+    classes.Label,
+    classes.GeometricQuantity,
+)
+_NOT_POLYNOMIAL = (
+    classes.MathFunction,
+    classes.Atan2,
+    classes.BesselFunction,
+    classes.Abs,
+    classes.MinValue,
+    classes.MaxValue,
+    classes.Condition,
+)
+_COMPARISONS = (classes.EQ, classes.NE, classes.LT, classes.LE, classes.GT, classes.GE)
+
+
+def rewritten(expression: Any, change: Callable[[Any], Any]) -> Any:
+    """The expression with each outermost node replaced for which `change` gives no None."""
+    done: dict[int, Any] = {}
+
+    def visit(node: Any) -> Any:
+        if id(node) not in done:
+            new = change(node)
+            if new is None:
+                operands = [visit(operand) for operand in node.ufl_operands]
+                same = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
+                new = node if same else node._ufl_expr_reconstruct_(*operands)
+            done[id(node)] = new
+        return done[id(node)]
+
+    return visit(expression)
+
+
+def is_polynomial(integrand: Any) -> bool:
+    """Whether a lowered integrand is a polynomial on each straight cell."""
+    varying: set[Any] = set()
+    for node in unique_post_traversal(integrand):
+        operands = node.ufl_operands
+        if not (any(o in varying for o in operands) if operands else _varies_in_a_cell(node)):
+            continue
+        varying.add(node)
+        if isinstance(node, _NOT_POLYNOMIAL):
+            return False
+        if isinstance(node, classes.Division) and operands[1] in varying:
+            return False
+        if isinstance(node, classes.Power):
+            if not isinstance(operands[1], classes.IntValue) or int(operands[1]) < 0:
+                return False
+    return True
+
+
+def _varies_in_a_cell(terminal: Any) -> bool:
+    if isinstance(terminal, classes.FormArgument):
+        return terminal.ufl_element().embedded_superdegree > 0
+    return isinstance(terminal, classes.SpatialCoordinate) or not isinstance(terminal, _FIXED)
+
+
+def is_linear(form: ufl.Form, derivative: ufl.Form, u: Any) -> bool:
+    """Whether a form is affine in u, given its lowered derivative. A switch on u has none."""
+    if u in derivative.coefficients():
+        return False
+    nodes = (n for integral in form.integrals() for n in unique_post_traversal(integral.integrand()))
+    return not any(u in set(unique_post_traversal(n)) for n in nodes if isinstance(n, _COMPARISONS))
+
+
+def forgiving(integrand: Any) -> Any:
+    """For outer facets: x == 1 and x <= 1 hold on the side x = 1, whatever the round-off."""
+
+    def loosened(node: Any) -> Any:
+        if not isinstance(node, _COMPARISONS) or not any(map(varies, node.ufl_operands)):
+            return None
+        left, right = node.ufl_operands
+        gap, slack = left - right, 4e-15 * (abs(left) + abs(right))
+        if isinstance(node, classes.EQ | classes.NE):
+            return (ufl.le if isinstance(node, classes.EQ) else ufl.gt)(abs(gap), slack)
+        return type(node)(gap, slack if isinstance(node, classes.LE | classes.GT) else -slack)
+
+    return rewritten(integrand, loosened)
+
+
+def one_sided(integrand: Any, mesh: ufl.Mesh) -> Any:
+    """For inner facets: on each side, data that jump there take the value of that side."""
+    x = ufl.SpatialCoordinate(mesh)
+
+    def nudged(node: Any) -> Any:
+        if not isinstance(node, _COMPARISONS) or not any(map(varies, node.ufl_operands)):
+            return None
+        size = abs(ufl.JacobianDeterminant(mesh)) ** (1 / len(x))
+        inside = x - (1e-9 * size + 1e-14 * sum(map(abs, x))) * ufl.FacetNormal(mesh)
+        return rewritten(node, lambda n: inside if isinstance(n, type(x)) else None)
+
+    return rewritten(
+        integrand, lambda n: rewritten(n, nudged) if isinstance(n, classes.Restricted) else None
+    )

@@ -1,0 +1,169 @@
+"""A finite element space, seen as arrays. Vectors here are the owned entries, in NumPy."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem, la
+
+from goalfem.meshes import simplices
+from goalfem.meshes.cells import CellField, basis_at, lagrange, lagrange_nodes
+from goalfem.meshes.domain import Domain
+
+
+@dataclass(frozen=True)
+class Field:
+    """One part of a mixed space, or the whole of another. `dofs` is (cell, node, component)."""
+
+    path: tuple[int, ...]
+    element: Any
+    dofs: np.ndarray
+
+    @property
+    def basis(self) -> Any:
+        return self.element.basix_element
+
+    @property
+    def is_nodal(self) -> bool:
+        return self.basis.interpolation_is_identity and not len(self.basis.value_shape)
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """Where each unknown sits, in barycentric coordinates: at its node, or amid its entity."""
+        if self.is_nodal:
+            return simplices.to_barycentric(self.basis.points)
+        entities = basix.topology(self.basis.cell_type)
+        nodes = np.zeros((self.basis.dim, len(entities)))
+        for corner_lists, dof_lists in zip(entities, self.basis.entity_dofs, strict=True):
+            for corners, dofs in zip(corner_lists, dof_lists, strict=True):
+                nodes[np.ix_(dofs, corners)] = 1 / len(corners)
+        return nodes
+
+    def of(self, whole: Any) -> Any:
+        """This field of a DOLFINx function or space."""
+        for index in self.path:
+            whole = whole.sub(index)
+        return whole
+
+
+class Space:
+    def __init__(self, domain: Domain, element: Any, made: fem.FunctionSpace | None = None) -> None:
+        self.domain, self.element, self.comm = domain, element, domain.comm
+        self.dolfinx = fem.functionspace(domain.mesh, element) if made is None else made
+        dofmap = self.dolfinx.dofmap
+        self._numbers, self.block = dofmap.index_map, dofmap.index_map_bs
+        self.owned = self._numbers.size_local * self.block
+        self.size = self._numbers.size_global * self.block
+        dofs = dofmap.list
+        if dofmap.bs > 1:
+            unrolled = dofs[:, :, None] * dofmap.bs + np.arange(dofmap.bs, dtype=np.int32)
+            dofs = unrolled.reshape(len(dofs), element.dim)
+        self.fields = list(_fields(element, dofs, ()))
+
+    def dot(self, a: np.ndarray, b: np.ndarray) -> float:
+        return self.comm.allreduce(float(a @ b))
+
+    def vector(self) -> la.Vector:
+        """Zeros, with room for the ghosts."""
+        return la.vector(self._numbers, self.block)
+
+    def with_ghosts(self, values: np.ndarray) -> np.ndarray:
+        if self.comm.size == 1:
+            return values
+        vector = self.vector()
+        vector.array[: self.owned] = values
+        vector.scatter_forward()
+        return vector.array
+
+    def function(self, values: np.ndarray, name: str = "u") -> fem.Function:
+        function = fem.Function(self.dolfinx, name=name)
+        function.x.array[:] = self.with_ghosts(values)
+        return function
+
+    @cached_property
+    def global_numbers(self) -> np.ndarray:
+        blocks = np.append(np.arange(*self._numbers.local_range), self._numbers.ghosts)
+        return (blocks[:, None] * self.block + np.arange(self.block)).ravel()
+
+    @cached_property
+    def homes(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each field: its owned unknowns (node, component), a cell of each, and the node."""
+        homes = []
+        for field in self.fields:
+            first = field.dofs[:, :, 0].ravel()
+            place = np.full(len(self.global_numbers), -1, dtype=np.int64)
+            place[first] = np.arange(len(first))
+            cells, nodes = np.divmod(place[: self.owned][place[: self.owned] >= 0], field.basis.dim)
+            homes.append((field.dofs[cells, nodes], cells, nodes))
+        return homes
+
+    def indicator(self, field: int, component: int) -> np.ndarray:
+        """The vector that is 1 in one component of one field."""
+        vector = np.zeros(self.owned)
+        vector[self.homes[field][0][:, component]] = 1
+        return vector
+
+    def positions(self, field: int = 0) -> np.ndarray:
+        """The straight positions of a field's owned nodes, in the order of `homes`."""
+        _, cells, nodes = self.homes[field]
+        return np.einsum("nk,nkx->nx", self.fields[field].nodes[nodes], self.domain.corners[cells])
+
+    def to_cells(self, values: np.ndarray, name: str) -> dict[str, CellField]:
+        """A function in the form in which a Domain carries it through refinement."""
+        carried, local = {}, self.with_ghosts(values)
+        for number, field in enumerate(self.fields):
+            degree, dim = field.element.embedded_superdegree, self.domain.dim
+            if not field.is_nodal:
+                broken = self._broken(field)
+                twin = fem.Function(broken.dolfinx)
+                twin.interpolate(field.of(self.function(values)))
+                nodal = twin.x.array[broken.fields[0].dofs]
+            elif np.array_equal(field.nodes, nodes := lagrange_nodes(dim, degree)):
+                nodal = local[field.dofs]
+            else:
+                nodal = basis_at(field.basis, nodes) @ local[field.dofs]
+            carried[f"{name}.{number}"] = CellField(degree, nodal)
+        return carried
+
+    def from_cells(self, name: str) -> np.ndarray | None:
+        """The function of that name that the domain carries, if it does."""
+        values = np.zeros(self.owned)
+        for number, field in enumerate(self.fields):
+            if (carried := self.domain.data.fields.get(f"{name}.{number}")) is None:
+                return None
+            dofs, cells, nodes = self.homes[number]
+            if not field.is_nodal:
+                broken = self._broken(field)
+                twin, whole = fem.Function(broken.dolfinx), fem.Function(self.dolfinx)
+                twin.x.array[broken.fields[0].dofs] = carried.values
+                field.of(whole).interpolate(twin)
+                values[dofs] = whole.x.array[dofs]
+            elif np.array_equal(field.nodes, lagrange_nodes(self.domain.dim, carried.degree)):
+                values[dofs] = carried.values[cells, nodes]
+            else:
+                basis = basis_at(lagrange(self.domain.dim, carried.degree), field.nodes)
+                values[dofs] = np.einsum("nk,nkc->nc", basis[nodes], carried.values[cells])
+        return values
+
+    def _broken(self, field: Field) -> "Space":
+        element = basix.ufl.element(
+            "DG",
+            simplices.CELL_NAMES[self.domain.dim],
+            field.element.embedded_superdegree,
+            shape=field.element.reference_value_shape or None,
+        )
+        return Space(self.domain, element)
+
+
+def _fields(element: Any, dofs: np.ndarray, path: tuple[int, ...]) -> Iterator[Field]:
+    if not element.is_mixed:
+        nodes = element.dim // element.block_size
+        yield Field(path, element, dofs.reshape(len(dofs), nodes, element.block_size))
+        return
+    first = 0
+    for index, part in enumerate(element.sub_elements):
+        yield from _fields(part, dofs[:, first : first + part.dim], (*path, index))
+        first += part.dim

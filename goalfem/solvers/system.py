@@ -1,0 +1,128 @@
+"""A problem on one mesh and in one degree, as algebra."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from goalfem import parallel
+from goalfem.errors import InputError
+from goalfem.formulas.evaluate import lowered
+from goalfem.meshes.domain import Domain
+from goalfem.solvers import forms, integrands
+from goalfem.solvers.constraints import constrain
+from goalfem.solvers.gauge import Gauge, floating_field
+from goalfem.solvers.linear import LinearSolver
+from goalfem.solvers.multigrid import Multigrid
+from goalfem.solvers.problem import Problem
+from goalfem.solvers.spaces import Space
+
+
+class System:
+    """`enriched` raises the degree of the space by one, and keeps that of the stabilisation."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        domain: Domain,
+        degree: int,
+        options: Mapping[str, object] | None = None,
+        enriched: bool = False,
+    ) -> None:
+        self.problem, self.domain, self.degree = problem, domain, degree
+        self.options = dict(options or {})
+        self.space = Space(domain, problem.element_of(degree + enriched))
+        self.u = fem.Function(self.space.dolfinx, name="u")
+        self.form = checked_form(problem, self.u, domain, degree)
+        self.rule = 2 * self.space.element.embedded_superdegree + (2 if domain.dim > 1 else 6)
+        """The degree of quadrature for integrands that are no polynomials."""
+        self.gauge: Gauge | None = None
+
+    @cached_property
+    def constraints(self) -> Any:
+        return constrain(self.space, self.problem.conditions)
+
+    @cached_property
+    def derivative(self) -> ufl.Form:
+        derivative = lowered(ufl.derivative(self.form, self.u))
+        if derivative.empty():
+            raise InputError("the residual does not depend on u.")
+        return derivative
+
+    @cached_property
+    def is_linear(self) -> bool:
+        return integrands.is_linear(self.form, self.derivative, self.u)
+
+    def set(self, values: np.ndarray) -> None:
+        """Give `u`, and so every form in it, these values."""
+        self.u.x.array[: self.space.owned] = values
+        self.u.x.scatter_forward()
+
+    def residual(self, values: np.ndarray) -> np.ndarray:
+        """The residual against every basis function, those of fixed unknowns too."""
+        self.set(values)
+        return self._assemble_residual()
+
+    def jacobian(self, values: np.ndarray) -> Any:
+        """A new PETSc matrix, without the Dirichlet conditions."""
+        self.set(values)
+        matrix = petsc.assemble_matrix(self._compiled_derivative)
+        matrix.assemble()
+        return matrix
+
+    def inverse(self, matrix: Any, coarse: Multigrid | None = None) -> "Inverse":
+        """Impose the Dirichlet conditions on a matrix from `jacobian`, and take it over."""
+        fixed = self.constraints.fixed
+        if self.gauge is None and (field := floating_field(self.space, matrix, fixed)) is not None:
+            self.gauge = Gauge.of(self.space, field)
+        if self.gauge is not None:
+            fixed = fixed | self.gauge.pinned
+        diagonal = matrix.getDiagonal()
+        if parallel.anywhere(self.space.comm, empty := fixed & (diagonal.array == 0)):
+            diagonal.array[empty] = 1.0
+        matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ZERO_ROWS, True)
+        rows = self.space.global_numbers[np.flatnonzero(fixed)].astype(PETSc.IntType)
+        matrix.zeroRowsColumns(rows, 1.0)
+        matrix.setDiagonal(diagonal)
+        diagonal.destroy()
+        return Inverse(matrix, self, fixed, coarse)
+
+    @cached_property
+    def _assemble_residual(self) -> Any:
+        return forms.vector_of(self.form, self.space.dolfinx, self.rule)
+
+    @cached_property
+    def _compiled_derivative(self) -> fem.Form:
+        return forms.compile_form(self.derivative, self.rule)
+
+
+class Inverse(LinearSolver):
+    """Solves for the free unknowns. The others are zero, and the load on them is ignored."""
+
+    def __init__(
+        self, matrix: Any, system: System, fixed: np.ndarray, coarse: Multigrid | None
+    ) -> None:
+        super().__init__(matrix, system.options, system.space, fixed, coarse)
+        self.fixed, self._gauge = fixed, system.gauge
+
+    def solve(self, load: np.ndarray, transposed: bool = False, **accuracy: float) -> np.ndarray:
+        if self._gauge is not None:
+            load = self._gauge.balanced(load)
+        solution = super().solve(np.where(self.fixed, 0.0, load), transposed, **accuracy)
+        solution[self.fixed] = 0
+        return solution if self._gauge is None else self._gauge.centred(solution)
+
+
+def checked_form(problem: Problem, u: fem.Function, domain: Domain, degree: int) -> ufl.Form:
+    test = ufl.TestFunction(u.function_space)
+    form = problem.form(u, test, domain, degree)
+    if not isinstance(form, ufl.Form):
+        raise InputError("the residual must be a UFL form: multiply each term by a measure.")
+    if form.arguments() != (test,):
+        raise InputError("the residual must be linear in v, and have no other test or trial function.")
+    return form
