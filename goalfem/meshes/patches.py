@@ -6,13 +6,15 @@ map, so they converge to the true geometry and no refined cell can turn inside o
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
+import basix
 import numpy as np
 
 from goalfem.meshes import simplices
-from goalfem.meshes.cells import basis_at, lagrange
+from goalfem.meshes.cells import lagrange
 
-_CHUNK = 20_000  # points tabulated at a time, to bound the memory
+_CHUNK = 1000  # points tabulated at a time, so that the table stays in the cache
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,22 @@ class Patches:
         if not len(curved):
             return points
         placed = points.copy()
-        element = lagrange(points.shape[2], self.degree)
-        for rows in np.array_split(curved, 1 + len(curved) * points.shape[1] // _CHUNK):
-            weights = simplices.barycentric(self.corners[patch[rows]], points[rows])
-            placed[rows] += basis_at(element, weights) @ self.shifts[patch[rows]]
+        dim = points.shape[2]
+        weights = simplices.barycentric(self.corners[patch[curved]], points[curved])
+        step = max(1, _CHUNK // max(1, points.shape[1]))
+        for start in range(0, len(curved), step):
+            rows, reference = curved[start : start + step], weights[start : start + step, :, 1:]
+            table = basix.tabulate_polynomials(
+                basix.PolynomialType.legendre,
+                simplices.cell_type(dim),
+                self.degree,
+                np.ascontiguousarray(reference).reshape(-1, dim),
+            )
+            table = table.reshape(len(table), len(rows), -1).transpose(1, 2, 0)
+            placed[rows] += table @ self._modes[patch[rows]]
         return placed
+
+    @cached_property
+    def _modes(self) -> np.ndarray:
+        """The shifts in the orthogonal basis, which is several times quicker to tabulate."""
+        return lagrange(self.corners.shape[2], self.degree).coefficient_matrix.T @ self.shifts
