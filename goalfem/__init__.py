@@ -1,1 +1,44 @@
-"""Goal-oriented adaptive finite elements on FEniCSx."""
+"""Goal-oriented adaptive finite elements on FEniCSx.
+
+The names listed here are the public interface. Each is imported when it is first used, so that
+the command line starts without DOLFINx.
+"""
+
+from importlib import import_module
+from typing import Any
+
+_MODULES = {
+    "errors": ("GoalfemError", "InputError", "SolveError"),
+    "meshes.domain": ("Domain",),
+    "meshes.grids": ("grid", "tensor_grid"),
+    "meshes.layers": ("bakhvalov", "shishkin"),
+    "meshes.polygons": ("Hole", "polygon"),
+    "meshes.reading": ("read_mesh",),
+    "solvers.problem": ("Dirichlet", "Flux", "Problem"),
+    "solvers.diffusion": ("diffusion",),
+    "solvers.elasticity": ("elasticity",),
+    "solvers.navier_stokes": ("navier_stokes",),
+    "solvers.plate": ("Slope", "plate"),
+    "solvers.two_point": ("two_point",),
+    "solvers.discrete": ("solve_once",),
+    "solvers.forms": ("integrate",),
+    "adaptivity.goals": ("Functional", "Integral", "Mean", "PointValue"),
+    "adaptivity.reaction": ("Reaction",),
+    "adaptivity.eigen": ("Eigenproblem", "Eigenvalue"),
+    "adaptivity.results": ("Result",),
+    "adaptivity.loop": ("solve",),
+    "adaptivity.scripts": ("solve_forms",),
+    "problemfile": ("load",),
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'goalfem' has no attribute '{name}'")
+    return getattr(import_module(f"goalfem.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class GoalfemError(Exception):
@@ -15,6 +16,9 @@ class InputError(GoalfemError, ValueError):
 
 class SolveError(GoalfemError, RuntimeError):
     """A solver failed on a problem that looked sound."""
+
+    result: Any = None
+    """The result of the steps before, if there were any."""
 
 
 def suggestion(word: str, choices: Iterable[object]) -> str:

@@ -22,6 +22,12 @@ class Estimate:
     """The error that is expected to remain in raw + estimate, from local evidence."""
     floor: float = 0.0
     """The error that refining does not remove: round-off, solvers, inexact geometry."""
+    geometry: float = 0.0
+    """A bound on the error from the shape of the cells."""
+    peak: float = 0.0
+    """The largest indicator."""
+    scale: float = 0.0
+    """How large the goal could be for a solution of this size."""
     doubt: str = ""
     """Why no error bar can be given on this mesh, if so."""
 

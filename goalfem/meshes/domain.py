@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from goalfem import parallel
 from goalfem.errors import InputError
+from goalfem.formulas.evaluate import evaluate
 from goalfem.formulas.formula import Formula, as_condition
 from goalfem.meshes import simplices
 from goalfem.meshes.cells import CellData, CellField, basis_at, lagrange, lagrange_nodes
@@ -82,6 +83,11 @@ class Domain:
     def extent(self) -> np.ndarray:
         """The size of the domain along each axis."""
         return np.ptp(self.parts.facet_corners[self.parts.facet_is_outer], axis=(0, 1))
+
+    @cached_property
+    def reach(self) -> float:
+        """The largest coordinate, which sets the round-off in positions."""
+        return float(np.abs(self.parts.facet_corners).max())
 
     @cached_property
     def mesh(self) -> Mesh:
@@ -179,12 +185,22 @@ class Domain:
         pairs, labels = pairs[chosen], labels[chosen]
         if where is None:
             return Selection(pairs)
-        middles = (np.arange(self.dim + 1) != simplices.opposite_corners(self.dim)[:, None]) / self.dim
+        middles = (
+            np.arange(self.dim + 1) != simplices.opposite_corners(self.dim)[:, None]
+        ) / self.dim
         centres = self.place(pairs[:, 0], middles[pairs[:, 1], None, :])[:, 0]
         meets, condition = facets_meeting(
             where, self.ufl, centres, self.parts.facet_corners[labels], self.extent
         )
         return Selection(pairs[meets], chosen_by=condition)
+
+    def require_cells(self, on: On | None, where: Where | None) -> None:
+        cells = np.arange(self.owned) if on is None else self.cells(on)
+        if where is not None:
+            points = self.place(cells, simplices.interior_samples(self.dim, 3))
+            if not parallel.anywhere(self.comm, evaluate(as_condition(where, self.ufl), points)):
+                among = "the domain" if on is None else f'the part "{on}"'
+                raise InputError(f"{where} selects nothing of {among}.")
 
     def require_facets(self, on: On | None, where: Where | None) -> None:
         if not parallel.anywhere(self.comm, self.boundary(on, where).count > 0):

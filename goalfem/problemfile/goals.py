@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from goalfem.adaptivity.goals import Goal, Integral, Mean, PointValue, Reaction
+from goalfem.adaptivity.goals import Goal, Integral, Mean, PointValue
+from goalfem.adaptivity.reaction import Reaction
 from goalfem.formulas.formula import AXES
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.locating import locate

@@ -76,6 +76,26 @@ def _rule(integrand: Any, mesh: ufl.Mesh, degree: int | None) -> int:
     return min(needed, _HIGHEST_RULE if degree is None else degree)
 
 
+def is_exact(form: ufl.Form, degree: int) -> bool:
+    """Whether rules of this degree integrate a form exactly, and it asks for no other."""
+    return all(
+        not integral.metadata()
+        and selection_of(integral).weight is None
+        and _rule(integral.integrand(), integral.ufl_domain(), degree + 1) <= degree
+        for integral in lowered(form).integrals()
+    )
+
+
+def with_rules_from(form: ufl.Form, degree: int) -> ufl.Form:
+    """The form without its own rules below that degree, which were meant for a poorer space."""
+    return ufl.Form(
+        [
+            i if i.metadata().get("quadrature_degree", -1) >= degree else i.reconstruct(metadata={})
+            for i in form.integrals()
+        ]
+    )
+
+
 def integrate(form: ufl.Form, degree: int | None = None) -> float:
     """The value of a functional, summed over the ranks."""
     if lowered(form).empty():
@@ -100,7 +120,9 @@ def vector_of(form: ufl.Form, space: Any, degree: int | None = None) -> Callable
     return assemble
 
 
-def shares_of(form: ufl.Form, domain: Domain, degree: int | None = None) -> Callable[[], np.ndarray]:
+def shares_of(
+    form: ufl.Form, domain: Domain, degree: int | None = None
+) -> Callable[[], np.ndarray]:
     """A function that gives a functional's share on each owned cell, as it then stands."""
     space = domain.cell_space
     one = ufl.TestFunction(space)

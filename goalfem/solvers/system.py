@@ -38,9 +38,9 @@ class System:
         self.options = dict(options or {})
         self.space = Space(domain, problem.element_of(degree + enriched))
         self.u = fem.Function(self.space.dolfinx, name="u")
-        self.form = checked_form(problem, self.u, domain, degree)
         self.rule = 2 * self.space.element.embedded_superdegree + (2 if domain.dim > 1 else 6)
         """The degree of quadrature for integrands that are no polynomials."""
+        self.form = forms.with_rules_from(checked_form(problem, self.u, domain, degree), self.rule)
         self.gauge: Gauge | None = None
 
     @cached_property
@@ -124,5 +124,7 @@ def checked_form(problem: Problem, u: fem.Function, domain: Domain, degree: int)
     if not isinstance(form, ufl.Form):
         raise InputError("the residual must be a UFL form: multiply each term by a measure.")
     if form.arguments() != (test,):
-        raise InputError("the residual must be linear in v, and have no other test or trial function.")
+        raise InputError(
+            "the residual must be linear in v, and have no other test or trial function."
+        )
     return form

@@ -1,0 +1,107 @@
+"""A level of the dual weighted residual method, with the enriched dual."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from goalfem import parallel
+from goalfem.adaptivity.enrichment import Enrichment, Weighing
+from goalfem.adaptivity.fields import residual_fields, solution_fields
+from goalfem.adaptivity.goals import Goal
+from goalfem.adaptivity.level import Clock, Estimate
+from goalfem.adaptivity.mesh_level import MeshLevel
+from goalfem.meshes.domain import Domain
+from goalfem.solvers.discrete import solve_system
+from goalfem.solvers.problem import Problem
+from goalfem.solvers.system import System
+from goalfem.solvers.uniqueness import check_unique
+
+_SOLUTION = "solution"
+
+
+@dataclass(eq=False)
+class WeightedLevel(MeshLevel):
+    problem: Problem
+    goals: Mapping[str, Goal]
+    doubt: str = ""
+    """Why no goal can have an error bar, if so."""
+
+    @cached_property
+    def primal(self) -> System:
+        return System(self.problem, self.domain, self.degree, self.settings.solver)
+
+    @property
+    def u(self) -> Any:
+        return self.primal.u
+
+    def count_unknowns(self) -> int:
+        return self.primal.space.size
+
+    def validate(self) -> None:
+        """Find what only the assembled problem shows, such as a lack of boundary conditions."""
+        primal = self.primal
+        guess = primal.constraints.values
+        if primal.is_linear:
+            inverse = primal.inverse(primal.jacobian(guess))
+            check_unique(primal, inverse)
+            inverse.close()
+
+    def solve(self, clock: Clock) -> dict[str, Estimate]:
+        with clock("primal"):
+            primal, self.dofs = self.primal, self.count_unknowns()
+            start = primal.space.from_cells(_SOLUTION)
+            rtol = 1e-10 if start is None else 1e-6
+            x, inverse = solve_system(primal, start, rtol=rtol, is_first=not self.memory.number)
+        try:
+            enrichment = Enrichment(primal, x, self.vertices, clock)
+            weighings = enrichment.weigh(self.goals, inverse and inverse.multigrid)
+        finally:
+            if inverse is not None:
+                inverse.close()
+        self._x, self._rich = x, enrichment.rich.space
+        self._duals = {name: (w.dual - w.lifting, w.weight) for name, w in weighings.items()}
+        with clock("estimate"):
+            return {name: self._estimate(name, w, enrichment) for name, w in weighings.items()}
+
+    def _estimate(self, name: str, weighing: Weighing, enrichment: Enrichment) -> Estimate:
+        tolerance = max(self.goals[name].tolerance(weighing.value), 1e-300)
+        doubt = (
+            self.doubt if np.isfinite(weighing.floor) else "its correction is not a finite number"
+        )
+        estimate = Estimate(
+            raw=weighing.raw,
+            estimate=weighing.value - weighing.raw,
+            spread=0.0,
+            floor=weighing.floor if np.isfinite(weighing.floor) else 0.0,
+            geometry=weighing.geometry,
+            scale=weighing.scale,
+            doubt=doubt,
+        )
+        sizes = np.abs(weighing.indicators) + weighing.remainder
+        estimate = self.observe(name, estimate, sizes, tolerance)
+        if weighing.geometry > estimate.floor:
+            # Nothing corrects this error, so it weighs as much as all others once it is too large.
+            weight = weighing.geometry + estimate.spread * min(weighing.geometry / tolerance, 1.0)
+            swept = enrichment.shape_errors
+            self.indicators[name] += weight * swept / (parallel.total(self.domain.comm, swept) or 1)
+        return estimate
+
+    def carrying(self) -> Domain:
+        return self.domain.with_fields(self.primal.space.to_cells(self._x, _SOLUTION))
+
+    def fields(self) -> dict[str, Any]:
+        duals = {name: self._rich.function(dual) for name, (dual, _) in self._duals.items()}
+        weight = self._rich.function(next(iter(self._duals.values()))[1])
+        return {
+            **solution_fields(self.problem, self.u, self.domain, duals),
+            **{
+                name: self.cell_function(name, values)
+                for name, values in residual_fields(
+                    self.problem, self.u, weight, self.domain
+                ).items()
+            },
+            **self.marking_fields(),
+        }

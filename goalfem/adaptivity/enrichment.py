@@ -1,0 +1,177 @@
+"""The dual weighted residual estimate, with the dual one degree above the solution.
+
+Everything is algebra in the richer space, so it serves any form and needs no further compiling.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from goalfem import parallel
+from goalfem.adaptivity import inexactness
+from goalfem.adaptivity.goals import Goal
+from goalfem.adaptivity.level import Clock
+from goalfem.adaptivity.targets import Target
+from goalfem.adaptivity.vertices import Vertices
+from goalfem.errors import SolveError
+from goalfem.solvers.multigrid import Multigrid
+from goalfem.solvers.system import Inverse, System
+from goalfem.solvers.transfer import interpolated, interpolation, times
+
+_SOLVER_SHARE = 0.003  # of a goal's tolerance
+
+
+@dataclass
+class Weighing:
+    """One goal's dual solution, and the residual weighted with it."""
+
+    target: Target
+    lifting: np.ndarray | float
+    raw: float = 0.0
+    value: float = 0.0
+    floor: float = 0.0
+    scale: float = 0.0
+    geometry: float = 0.0
+    """How much the value changes if the curved cells are one degree simpler."""
+    dual: np.ndarray = field(default_factory=lambda: np.empty(0))
+    weight: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """The part of the dual that the primal space cannot hold."""
+    indicators: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """Signed, at the vertices."""
+    remainder: np.ndarray | float = 0.0
+    """The size of what is not linear in the error, at the vertices."""
+
+
+class Enrichment:
+    """The solution `x` of `primal`, seen from the richer space."""
+
+    def __init__(self, primal: System, x: np.ndarray, vertices: Vertices, clock: Clock) -> None:
+        self.primal, self._vertices, self._clock = primal, vertices, clock
+        with clock("assemble dual"):
+            problem, domain = primal.problem, primal.domain
+            self.rich = System(problem, domain, primal.degree, primal.options, enriched=True)
+            self._up = interpolation(primal.space, self.rich.space)
+            primal.set(x)
+            self._x = times(self._up, x)
+            self._residual = self.rich.residual(self._x)
+            self._tested = times(self._up, self._residual, transposed=True)
+            missed = self.rich.constraints.imposed(self._x) - self._x
+            self._missed = np.where(np.abs(missed) > 1e-15 * np.abs(self._x), missed, 0.0)
+
+    def weigh(self, goals: Mapping[str, Goal], coarse: Multigrid | None) -> dict[str, Weighing]:
+        """Solve each goal's dual problem with one solver, which `coarse` may help."""
+        rich, clock = self.rich, self._clock
+        with clock("assemble dual"):
+            weighings = {name: self._prepare(goal) for name, goal in goals.items()}
+            matrix = rich.jacobian(self._x)
+            needs_columns = parallel.anywhere(rich.space.comm, self._missed) or any(
+                w.target.lifting is not None for w in weighings.values()
+            )
+            self._whole = matrix.copy() if needs_columns else None
+            inverse = rich.inverse(matrix, coarse)
+        try:
+            for name, weighing in weighings.items():
+                self._weigh(weighing, goals[name], inverse)
+            x, residual = self._x, self._residual
+            if not rich.is_linear or not all(w.target.is_linear for w in weighings.values()):
+                with clock("correct"):
+                    x, residual = self._correct(list(weighings.values()), inverse)
+            if rich.domain.is_curved:
+                with clock("estimate"):
+                    self._vary_geometry(list(weighings.values()), x, residual)
+        finally:
+            inverse.close()
+            for held in (self._up, self._whole):
+                if held is not None:
+                    held.destroy()
+        return weighings
+
+    def _prepare(self, goal: Goal) -> Weighing:
+        target = Target(goal, self.rich, self.primal.space)
+        return Weighing(target, 0.0 if target.lifting is None else times(self._up, target.lifting))
+
+    def _weigh(self, weighing: Weighing, goal: Goal, inverse: Inverse) -> None:
+        rich, primal, vertices = self.rich.space, self.primal.space, self._vertices
+        target, residual = weighing.target, self._residual
+        with self._clock("assemble dual"):
+            shares = target.shares()
+            raw_shares = shares if target.is_exact else Target(goal, self.primal).shares()
+            load = target.load()
+            lifted = parallel.total(rich.comm, weighing.lifting * residual)
+            weighing.raw = parallel.total(rich.comm, raw_shares) + lifted
+            if isinstance(weighing.lifting, np.ndarray):
+                load = load + times(self._whole, weighing.lifting, transposed=True)
+            if not np.isfinite(weighing.raw + rich.dot(load, load)):
+                raise SolveError(f'the goal "{goal.name}" is not a finite number on this mesh.')
+
+        with self._clock("dual"):
+            # An error in the dual reaches the value only through the error of the solution.
+            roughness = inverse.load_norm(self._load_of_error())
+            allowed = _SOLVER_SHARE * goal.tolerance(weighing.raw) / (roughness or 1.0)
+            dual = inverse.solve(load, transposed=True, rtol=1e-13, atol=allowed)
+
+        with self._clock("estimate"):
+            coarse = interpolated(dual, rich, primal)
+            weighing.dual, weighing.weight = dual, dual - times(self._up, coarse)
+            fine_terms = -residual * weighing.weight
+            if self._whole is not None:
+                fine_terms += (load - times(self._whole, dual, transposed=True)) * self._missed
+            # What the primal space itself leaves: solver, quadrature and round-off.
+            coarse_terms = -self._tested * coarse
+            weighing.indicators = vertices.from_unknowns(rich, fine_terms)
+            weighing.indicators += vertices.from_unknowns(primal, coarse_terms)
+            if not target.is_exact:
+                weighing.indicators += vertices.from_cells(shares - raw_shares)
+            estimate = parallel.total(rich.comm, weighing.indicators[: vertices.owned])
+            weighing.value = weighing.raw + estimate
+            magnitude = parallel.total(rich.comm, abs(shares)) + rich.dot(abs(load), abs(self._x))
+            weighing.scale = parallel.total(rich.comm, abs(load)) * parallel.largest(
+                rich.comm, abs(self._x)
+            )
+            weighing.floor = (
+                (0.0 if inverse.is_direct else inverse.defect * roughness)
+                + inexactness.round_off(rich, inverse.weights, self._x, dual - weighing.lifting)
+                + inexactness.relative(rich.domain) * magnitude
+            )
+
+    def _load_of_error(self) -> np.ndarray:
+        """What the richer space's solution differs from this one by, as a load."""
+        load = self._residual
+        if self._whole is not None:
+            load = load + times(self._whole, self._missed)
+        return self.rich.constraints.cleared(load)
+
+    def _correct(
+        self, weighings: list[Weighing], inverse: Inverse
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A Newton step in the richer space, which takes in what is quadratic in the error."""
+        rich, load = self.rich, self._load_of_error()
+        step = self._missed - inverse.solve(load, rtol=1e-6)
+        x = self._x + step
+        residual = rich.residual(x)
+        energy = self._vertices.from_unknowns(rich.space, (inverse.weights * step) ** 2)
+        energy /= parallel.total(rich.space.comm, energy[: self._vertices.owned]) or 1.0
+        for weighing in weighings:
+            value = self._lagrangian(weighing, residual)
+            if not np.isfinite(value):  # the step has left the range of the formulas
+                weighing.floor = np.inf
+                continue
+            weighing.remainder = abs(value - weighing.value) * energy
+            weighing.value = value
+        return x, residual
+
+    def _vary_geometry(
+        self, weighings: list[Weighing], x: np.ndarray, residual: np.ndarray
+    ) -> None:
+        before = [self._lagrangian(weighing, residual) for weighing in weighings]
+        with inexactness.simpler_shape(self.rich.domain) as self.shape_errors:
+            residual = self.rich.residual(x)
+            for weighing, value in zip(weighings, before, strict=True):
+                weighing.geometry = abs(self._lagrangian(weighing, residual) - value)
+
+    def _lagrangian(self, weighing: Weighing, residual: np.ndarray) -> float:
+        """The goal less the weighted residual, which is stationary at the true solution."""
+        space = self.rich.space
+        goal = parallel.total(space.comm, weighing.target.shares())
+        return goal - space.dot(residual, weighing.dual - weighing.lifting)

@@ -1,0 +1,60 @@
+"""The functions that show a solution and its dual."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from goalfem.adaptivity.residuals import cell_residuals, dual_weights
+from goalfem.meshes.domain import Domain
+from goalfem.solvers.jit import load_expression
+from goalfem.solvers.problem import Problem
+from goalfem.solvers.spaces import Space
+
+
+def solution_fields(
+    problem: Problem, u: fem.Function, domain: Domain, duals: Mapping[str, fem.Function]
+) -> dict[str, fem.Function]:
+    """u and the problem's other quantities; z, the first goal's dual; and each goal's own."""
+    parts, quantities = _parts(u, domain), problem.quantities(u, domain)
+    shapes = [part.ufl_shape for part in parts]
+    names = list(quantities)[: len(parts)]
+    if [quantities[name].ufl_shape for name in names] != shapes:
+        names = ["u", *(f"u{number}" for number in range(1, len(parts)))]
+    fields = dict(zip(names, parts, strict=True))
+    degree = max(u.ufl_element().embedded_superdegree - 1, 1)
+    for name, expression in quantities.items():
+        if name not in fields:
+            fields[name] = _sampled(expression, domain, degree)
+    for number, (name, dual) in enumerate(duals.items()):
+        if number == 0:
+            fields["z"] = _parts(dual, domain)[0]
+        if len(duals) > 1:
+            fields[f"z_{name}"] = _parts(dual, domain)[0]
+    return fields
+
+
+def residual_fields(
+    problem: Problem, u: fem.Function, weight: fem.Function, domain: Domain
+) -> dict[str, np.ndarray]:
+    return {"residual": cell_residuals(problem, u, domain), "weight": dual_weights(weight, domain)}
+
+
+def _parts(function: fem.Function, domain: Domain) -> list[fem.Function]:
+    """The fields of a function, each on its own and in a Lagrange space."""
+    parts = []
+    for field in Space(domain, function.ufl_element(), function.function_space).fields:
+        part = field.of(function).collapse() if field.path else function
+        degree = field.element.embedded_superdegree
+        parts.append(part if field.is_nodal else _sampled(part, domain, degree))
+    return parts
+
+
+def _sampled(expression: Any, domain: Domain, degree: int) -> fem.Function:
+    space = fem.functionspace(domain.mesh, ("DG", degree, expression.ufl_shape or None))
+    function = fem.Function(space)
+    function.interpolate(
+        load_expression(expression, space.element.interpolation_points, domain.comm)
+    )
+    return function

@@ -1,0 +1,214 @@
+"""The numbers that a user may ask for."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from goalfem.adaptivity.settings import DEFAULT_RTOL, Settings, check_tolerances
+from goalfem.errors import InputError, suggestion
+from goalfem.formulas.evaluate import evaluate, is_positional
+from goalfem.formulas.formula import Data, as_expression
+from goalfem.meshes.domain import Domain, Where
+from goalfem.meshes.locating import locate
+from goalfem.meshes.parts import On
+from goalfem.meshes.selection import Selection
+from goalfem.solvers.coefficients import label_of
+from goalfem.solvers.problem import Problem
+from goalfem.solvers.spaces import Space
+
+PART_KINDS = ("region", "boundary")
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A goal on one mesh, before its scale: (form + the residual against `lifting`) / divisor."""
+
+    form: ufl.Form
+    divisor: ufl.Form | None = None
+    lifting: np.ndarray | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goal:
+    """A number that depends on the solution. Meeting either `tol` or `rtol` is enough."""
+
+    name: str = ""
+    scale: float = 1.0
+    tol: float | None = None
+    rtol: float | None = None
+
+    kind: ClassVar[str] = "goal"
+
+    def __post_init__(self) -> None:
+        check_tolerances(self.tol, self.rtol)
+        if not 0 < abs(self.scale) < np.inf:
+            raise InputError(f"scale = {self.scale} must be a finite number, and not zero.")
+
+    def tolerance(self, value: float) -> float:
+        return max(self.tol or 0.0, (self.rtol or 0.0) * abs(value))
+
+    def terms(self, problem: Problem, u: Any, domain: Domain, primal: Space | None = None) -> Terms:
+        """The goal for a function u. A lifting lies in the space `primal`, or else in u's."""
+        raise NotImplementedError
+
+    def of_exact(self, problem: Problem, exact: Any, domain: Domain) -> Terms | float:
+        """The goal, before its scale, for a solution that is given as an expression."""
+        return self.terms(problem, exact, domain)
+
+
+@dataclass(frozen=True)
+class Functional(Goal):
+    """Any UFL functional: `form` makes it from u and the domain."""
+
+    form: Callable[[Any, Domain], ufl.Form]
+
+    def terms(self, problem: Problem, u: Any, domain: Domain, primal: Space | None = None) -> Terms:
+        form = self.form(u, domain)
+        if not isinstance(form, ufl.Form) or form.arguments():
+            raise InputError("a goal must be a UFL form with a measure, and with no test function.")
+        return Terms(form)
+
+
+@dataclass(frozen=True)
+class Integral(Goal):
+    """The integral of `of`, a formula or a function (u, domain), over a part or the domain.
+
+    `over` says "region" or "boundary" where `on` and `where` leave that open.
+    """
+
+    of: Data = "u"
+    on: On | None = None
+    where: Where | None = None
+    _: KW_ONLY
+    over: str | None = None
+
+    kind: ClassVar[str] = "integral"
+
+    def is_over_boundary(self, domain: Domain) -> bool:
+        if self.over is not None and self.over not in PART_KINDS:
+            raise InputError(
+                f'over = "{self.over}" is unknown. {suggestion(self.over, PART_KINDS)}'
+            )
+        if self.over is not None:
+            return self.over == "boundary"
+        return self.on is not None and not domain.parts.names_regions(self.on)
+
+    def measure(self, domain: Domain) -> Any:
+        return (domain.ds if self.is_over_boundary(domain) else domain.dx)(self.on, self.where)
+
+    def terms(self, problem: Problem, u: Any, domain: Domain, primal: Space | None = None) -> Terms:
+        normal = {"n": domain.n} if self.is_over_boundary(domain) else {}
+        return Terms(integrand(self.of, problem, u, domain, normal) * self.measure(domain))
+
+
+@dataclass(frozen=True)
+class Mean(Integral):
+    """An integral, divided by the size of its part."""
+
+    kind: ClassVar[str] = "mean"
+
+    def terms(self, problem: Problem, u: Any, domain: Domain, primal: Space | None = None) -> Terms:
+        return replace(super().terms(problem, u, domain), divisor=1 * self.measure(domain))
+
+
+@dataclass(frozen=True)
+class PointValue(Goal):
+    """`of` at a point, or its weighted sum over several. Between cells, their mean counts."""
+
+    at: Sequence[float] | Sequence[Sequence[float]] | float
+    weights: Sequence[float] | None = None
+    of: Data = "u"
+
+    kind: ClassVar[str] = "point"
+
+    def weighted_points(self) -> list[tuple[float, np.ndarray]]:
+        try:
+            points = np.atleast_2d(np.asarray(self.at, dtype=float))
+        except (ValueError, TypeError):
+            raise InputError(f"at = {self.at} must be a point, or a list of points.") from None
+        weights = [1.0] * len(points) if self.weights is None else list(self.weights)
+        if len(weights) != len(points) or not np.isfinite(weights).all():
+            raise InputError(
+                f"weights = {weights} needs one number for each of {len(points)} points."
+            )
+        return list(zip(weights, points, strict=True))
+
+    def terms(self, problem: Problem, u: Any, domain: Domain, primal: Space | None = None) -> Terms:
+        # An integral against the kernel that reproduces polynomials has no point in its compiled
+        # code, and UFL can differentiate it like any other form.
+        degree = u.ufl_element().embedded_superdegree + 1
+        variant = basix.LagrangeVariant.legendre
+        element = basix.ufl.element(
+            "DG", domain.mesh.basix_cell(), degree, lagrange_variant=variant
+        )
+        kernel = fem.Function(fem.functionspace(domain.mesh, element))
+        touched = []
+        for weight, point in self.weighted_points():
+            cells, reference = locate(domain, point)
+            share = weight / domain.comm.allreduce(len(cells))
+            orthonormal = element.basix_element.tabulate(0, reference)[0, :, :, 0]
+            kernel.x.array[kernel.function_space.dofmap.list[cells]] += share * orthonormal
+            touched.append(cells)
+        measure = ufl.Measure(
+            "dx",
+            domain=domain.mesh,
+            subdomain_data=Selection(np.unique(np.concatenate(touched))),
+            metadata={"quadrature_degree": 2 * degree + 1},
+        )
+        density = kernel / abs(ufl.JacobianDeterminant(domain.mesh))
+        return Terms(integrand(self.of, problem, u, domain, {}) * density * measure)
+
+    def of_exact(self, problem: Problem, exact: Any, domain: Domain) -> Terms | float:
+        expression = integrand(self.of, problem, exact, domain, {})
+        if not is_positional(expression):
+            return np.nan
+        return sum(w * float(evaluate(expression, point)) for w, point in self.weighted_points())
+
+
+def integrand(of: Data, problem: Problem, u: Any, domain: Domain, more: dict[str, Any]) -> Any:
+    if callable(of) and not isinstance(of, ufl.core.expr.Expr):
+        expression = ufl.as_ufl(of(u, domain))
+    else:
+        expression = as_expression(of, domain.ufl, {**problem.quantities(u, domain), **more})
+    if expression.ufl_shape == (1,):
+        return expression[0]
+    if expression.ufl_shape:
+        raise InputError(
+            f"{label_of('of', of)} has components, and a goal is one number. "
+            'Take one of them, as in of = "u[0]".'
+        )
+    return expression
+
+
+def named_goals(given: Any, settings: Settings) -> dict[str, Goal]:
+    """Goals, functions (u, domain), or a list or dict of them, each with a name and a tolerance."""
+    if isinstance(given, dict):
+        given = [replace(_as_goal(goal), name=name) for name, goal in given.items()]
+    listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    shared = {"tol": settings.tol, "rtol": settings.rtol}
+    if settings.tol is None and settings.rtol is None:
+        shared["rtol"] = DEFAULT_RTOL
+    goals: dict[str, Goal] = {}
+    for number, goal in enumerate(map(_as_goal, listed), start=1):
+        name = goal.name or (goal.kind if len(listed) == 1 else f"{goal.kind}{number}")
+        if name in goals:
+            raise InputError(f'two goals have the name "{name}".')
+        own: dict[str, Any] = shared if goal.tol is None and goal.rtol is None else {}
+        goals[name] = replace(goal, name=name, **own)
+    return goals
+
+
+def _as_goal(goal: Any) -> Goal:
+    if isinstance(goal, Goal):
+        return goal
+    if isinstance(goal, ufl.Form) or not callable(goal):
+        raise InputError(
+            "a goal is a function such as lambda u, domain: u * domain.dx(), or one of Integral, "
+            "Mean, PointValue and Reaction. For forms that are already made, call solve_forms."
+        )
+    return Functional(goal)

@@ -1,0 +1,53 @@
+"""The errors that come from the arithmetic and from the geometry, and not from the mesh size."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from goalfem.meshes import simplices
+from goalfem.meshes.domain import Domain
+from goalfem.solvers.spaces import Space
+
+_EPSILON = float(np.finfo(float).eps)
+_SAMPLED_CELLS = 20_000
+
+
+def round_off(space: Space, weights: np.ndarray, u: np.ndarray, z: np.ndarray) -> float:
+    """Rounding in the residual of u, tested with z; `weights` are the roots of the diagonal.
+
+    On a cell, each function's derivatives are off by its size times the rounding unit, and meet
+    the variation of the other.
+    """
+    stride = 1 + space.domain.owned // _SAMPLED_CELLS
+    weights, u, z = map(space.with_ghosts, (weights, u, z))
+    total = 0.0
+    for field in space.fields:
+        dofs = field.dofs[: space.domain.owned : stride]
+        stiffness, us, zs = (weights[dofs] ** 2).mean(axis=1), u[dofs], z[dofs]
+        crossed = abs(us).max(axis=1) * np.ptp(zs, axis=1) + abs(zs).max(axis=1) * np.ptp(
+            us, axis=1
+        )
+        total += stride * float((stiffness * crossed).sum())
+    return _EPSILON * space.comm.allreduce(total)
+
+
+def relative(domain: Domain) -> float:
+    """The share of a goal's size that is uncertain, by rounding and by the geometry's fit."""
+    patches = domain.patches
+    sizes = simplices.diameters(patches.corners) if len(patches) else domain.extent
+    return 16 * _EPSILON + patches.deviation / float(np.median(sizes))
+
+
+@contextmanager
+def simpler_shape(domain: Domain) -> Iterator[np.ndarray]:
+    """For a while, curve the cells one degree less. Gives the volume that each cell sweeps."""
+    geometry = domain.mesh.geometry
+    true = geometry.x.copy()
+    try:
+        domain.shape_cells(domain.mesh, domain.order - 1)
+        moved = np.abs(geometry.x - true).sum(axis=1)[geometry.dofmaps[0][: domain.owned]]
+        sizes = simplices.diameters(domain.corners[: domain.owned])
+        yield moved.max(axis=1) * sizes ** (domain.dim - 1)
+    finally:
+        geometry.x[:] = true

@@ -1,0 +1,147 @@
+"""The adaptive loop: solve, estimate, mark, refine. It knows no equation."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+from goalfem.adaptivity import errorbar, stopping
+from goalfem.adaptivity.goals import Goal, named_goals
+from goalfem.adaptivity.level import Clock, Estimate, LimitReachedError
+from goalfem.adaptivity.methods import first_level
+from goalfem.adaptivity.results import Answer, Checkpoint, Result, Step
+from goalfem.adaptivity.settings import Settings
+from goalfem.errors import InputError, SolveError, suggestion
+
+
+def solve(
+    problem: Any,
+    goal: Any = None,
+    *,
+    on_step: Callable[[Result], None] | None = None,
+    on_stage: Callable[[str], None] | None = None,
+    resume: Checkpoint | None = None,
+    **options: Any,
+) -> Result:
+    """Refine until every goal meets its tolerance. All ranks call this together.
+
+    `goal` is a Goal, a function (u, domain) that gives a UFL functional, or a list or dict of
+    these. `options` are the fields of Settings, such as tol, rtol and degree. `on_step` gets the
+    result so far after each step, and `on_stage` the name of each stage as it begins.
+    """
+    settings = _settings(options)
+    began, clock = time.perf_counter(), Clock(on_stage)
+    with clock("prepare"):
+        level, goals = first_level(problem, named_goals(goal, settings), settings, resume)
+    steps = list(resume.steps[:-1]) if resume else []
+    repeated = resume.steps[-1] if resume else None
+    estimates = level.solve(clock)
+    max_dofs = settings.max_dofs or stopping.affordable_unknowns(level)
+    while True:
+        if repeated is not None:
+            # That step had seen the meshes before it, so its word stands. This solve only marks.
+            estimates, repeated = _recalled(repeated, estimates), None
+        answers = {
+            name: errorbar.answer(
+                estimates[name], _history(steps, name), goal, level.degree, settings.correct
+            )
+            for name, goal in goals.items()
+        }
+        steps.append(Step(level.dofs, level.domain.cell_count, level.degree, 0.0, answers))
+        reductions, reason = _plan(goals, steps, settings)
+        if reductions:
+            with clock("mark"):
+                level.mark(reductions, max_dofs)
+        steps[-1] = replace(steps[-1], seconds=time.perf_counter() - began, stages=clock.stages)
+        best = {name: _best(_history(steps, name)) for name in goals}
+        result = Result("interrupted", "", tuple(steps), best, level, level.domain.notices)
+        if not reductions:
+            result = _ended(result, reason, estimates)
+        if on_step is not None:
+            on_step(result)
+        if not reductions:
+            return result
+
+        began, clock = time.perf_counter(), Clock(on_stage)
+        try:
+            with clock("refine"):
+                level = level.finer()
+            estimates = level.solve(clock)
+        except LimitReachedError as limit:
+            return _ended(result, f"{reason} {limit}".strip(), estimates)
+        except SolveError as error:
+            error.result = replace(result, status="failed", reason=str(error))
+            raise
+
+
+def check(problem: Any, goal: Any = None, **options: Any) -> None:
+    """Raise the InputErrors that `solve` would raise before its first solve."""
+    settings = _settings(options)
+    level, _ = first_level(problem, named_goals(goal, settings), settings, None)
+    if (validate := getattr(level, "validate", None)) is not None:
+        validate()
+
+
+def _settings(options: Mapping[str, Any]) -> Settings:
+    known = [field.name for field in fields(Settings)]
+    for key in options.keys() - known:
+        raise InputError(f'there is no option "{key}". {suggestion(key, known)}')
+    return Settings(**options)
+
+
+def _history(steps: Sequence[Step], name: str) -> list[Answer]:
+    return [step.goals[name] for step in steps]
+
+
+def _recalled(step: Step, fresh: Mapping[str, Estimate]) -> dict[str, Estimate]:
+    doubts = {
+        n: e.doubt or "too few meshes agree" * (step.goals[n].error is None)
+        for n, e in fresh.items()
+    }
+    return {
+        n: replace(errorbar.recalled(step.goals[n]), doubt=doubt) for n, doubt in doubts.items()
+    }
+
+
+def _plan(
+    goals: Mapping[str, Goal], steps: Sequence[Step], settings: Settings
+) -> tuple[dict[str, float], str]:
+    """The goals to refine for, with how far; and why any other unmet goal is given up."""
+    reductions, reasons = {}, []
+    for name, goal in goals.items():
+        answers = _history(steps, name)
+        if answers[-1].converged:
+            continue
+        if obstacle := stopping.obstacle(goal, answers, steps[-1].dofs):
+            reasons.append(obstacle)
+        else:
+            reductions[name] = stopping.reduction(answers[-1], settings.correct)
+    if reductions and len(steps) >= settings.max_steps:
+        return {}, " ".join(
+            [*reasons, f"The run has taken max_steps = {settings.max_steps} steps."]
+        )
+    return reductions, " ".join(reasons)
+
+
+def _best(answers: Sequence[Answer]) -> Answer:
+    """The last answer; or an earlier one that it agrees with, if round-off has widened the bar."""
+    best = last = answers[-1]
+    if last.error is None or last.converged or last.value == last.raw:
+        return last
+    for answer in answers:
+        if answer.error is not None and abs(answer.value - last.value) <= answer.error < (
+            best.error or 0
+        ):
+            if last.error <= 30 * errorbar.recalled(last).floor:
+                best = replace(answer, tolerance=last.tolerance)
+    return best
+
+
+def _ended(result: Result, reason: str, estimates: Mapping[str, Estimate]) -> Result:
+    if not reason:
+        return replace(result, status="converged")
+    for name, answer in result.goals.items():
+        doubt = estimates[name].doubt or "too few meshes agree on it"
+        if answer.error is None and doubt not in reason:
+            reason += f' The goal "{name}" has no error bar: {doubt}.'
+    return replace(result, status="limit", reason=reason)

@@ -1,0 +1,75 @@
+"""Choosing the cells to refine. Thresholds come from reductions; no indicator is gathered."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from goalfem import parallel
+
+_TIE = 1 - 1e-7  # cells that are equal but for round-off are marked together, on any ranks
+_BINS_PER_HALVING = 8
+_BINS = 60 * _BINS_PER_HALVING
+_MOST_HALVINGS = 4
+
+
+def mark(comm: MPI.Comm, indicators: np.ndarray, strategy: str, theta: float) -> np.ndarray:
+    """Flags for the owned cells, from indicators that are not negative.
+
+    "bulk": the fewest that hold the share theta of the sum. "maximum": those of at least theta
+    times the largest. "fraction": the share theta of the cells, largest first.
+    """
+    if strategy == "maximum":
+        least = theta * parallel.largest(comm, indicators)
+    else:
+        weights = indicators if strategy == "bulk" else np.ones(len(indicators))
+        target = theta * parallel.total(comm, weights) * (1 - 1e-12)
+        least = parallel.threshold(comm, indicators, weights, target)
+    return indicators >= _TIE * least
+
+
+@dataclass(frozen=True)
+class Aim:
+    """How often to halve each cell, and what the model expects of that."""
+
+    halvings: np.ndarray
+    level: float
+    """No cell is expected to have a larger indicator afterwards."""
+    reduction: float
+
+
+def aim(
+    comm: MPI.Comm,
+    indicators: np.ndarray,
+    dim: int,
+    rate: float,
+    reduction: float,
+    growth: tuple[float, float, float],
+) -> Aim:
+    """The fewest cells whose indicators sum to `reduction` times less, if those fall as h**rate.
+
+    `growth` is the least, the usual greatest and the very greatest factor in the number of cells.
+    A longer way is planned back from its end, so that the meshes before the last are small.
+    """
+    top = parallel.largest(comm, indicators)
+    with np.errstate(divide="ignore"):
+        depths = np.log2(top) - np.log2(indicators)
+    bins = np.minimum(depths * _BINS_PER_HALVING + 0.37, _BINS).astype(int)
+    counts, sums = comm.allreduce(
+        np.array([np.bincount(bins, weights, _BINS + 1) for weights in (None, indicators)], float)
+    )
+    # Row t: halve until each child's indicator is below that of bin t.
+    above = np.arange(1, _BINS + 1)[:, None] - np.arange(_BINS + 1)
+    halvings = np.ceil(np.maximum(above, 0) / (_BINS_PER_HALVING * (rate + dim)))
+    grown = 2 ** (dim * halvings) @ counts / counts.sum()
+    reduced = sums.sum() / (2 ** (-rate * halvings) @ sums)
+
+    least, usual, greatest = growth
+    row = min(int(np.searchsorted(reduced, reduction)), _BINS - 1)
+    wanted = max(grown[row], least)
+    if wanted > usual:
+        wanted = max(wanted / usual ** (np.ceil(np.log(wanted) / np.log(usual)) - 1), usual**0.5)
+    row = max(int(np.searchsorted(grown, wanted * (1 - 1e-9))), row if wanted == grown[row] else 0)
+    row = max(min(row, int(np.searchsorted(grown, greatest, side="right")) - 1, _BINS - 1), 0)
+    level = top * 2.0 ** (-(row + 0.63) / _BINS_PER_HALVING)
+    return Aim(np.minimum(halvings[row], _MOST_HALVINGS).astype(np.int8)[bins], level, reduced[row])

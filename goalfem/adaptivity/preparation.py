@@ -1,0 +1,107 @@
+"""Checking a problem and its goals, and making a first mesh that sees all of their data."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from goalfem.adaptivity.goals import Goal, Integral
+from goalfem.adaptivity.results import Checkpoint
+from goalfem.adaptivity.settings import Settings
+from goalfem.errors import InputError, blaming
+from goalfem.formulas.formula import as_expression
+from goalfem.meshes.distribution import with_ghosts
+from goalfem.meshes.domain import Domain
+from goalfem.meshes.fitting import fit
+from goalfem.meshes.peaks import expose_peaks
+from goalfem.solvers import forms
+from goalfem.solvers.discrete import check_degree
+from goalfem.solvers.problem import Problem
+from goalfem.solvers.system import checked_form
+
+MAX_DEGREE = {1: 12, 2: 8, 3: 5}
+_DEFAULT_DEGREE = {1: 4, 2: 4, 3: 2}
+
+
+def first_mesh(
+    problem: Problem, goals: Mapping[str, Goal], settings: Settings, resume: Checkpoint | None
+) -> tuple[Domain, int, str]:
+    """The first mesh, the degree, and why no error bar can be trusted, if so."""
+    degree = _degree(problem, settings, resume)
+    domain = problem.domain
+    u = fem.Function(fem.functionspace(domain.mesh, problem.element_of(degree)))
+    stated = [checked_form(problem, u, domain, degree)]
+    for goal in goals.values():
+        with blaming(f'the goal "{goal.name}"'):
+            stated.append(goal.terms(problem, u, domain).form)
+    in_cells, on_facets = _data(stated)
+    on_facets += _boundary_data(problem, goals)
+    domain, doubt = expose_peaks(fit(domain, in_cells, on_facets), in_cells + on_facets)
+    _require_parts(problem, goals, domain)
+    if resume is not None:
+        domain = replace(resume.domain, notices=domain.notices)
+    # Two degrees above the solution's, the cells' shape costs less than the correction leaves.
+    domain = domain.with_order(degree + 2)
+    return with_ghosts(domain, any(map(forms.has_inner_facets, stated))), degree, doubt
+
+
+def _degree(problem: Problem, settings: Settings, resume: Checkpoint | None) -> int:
+    dim = problem.domain.dim
+    if resume is not None and settings.degree not in (None, resume.steps[-1].degree):
+        raise InputError(
+            f"degree = {settings.degree} cannot go on from a run of degree {resume.steps[-1].degree}."
+        )
+    degree = resume.steps[-1].degree if resume else settings.degree
+    if degree is None:
+        return max(_DEFAULT_DEGREE[dim], problem.lowest_degree)
+    check_degree(problem, degree)
+    if degree > MAX_DEGREE[dim]:
+        raise InputError(
+            f"degree = {degree} is too high: in {dim}D the limit is {MAX_DEGREE[dim]}."
+        )
+    return int(degree)
+
+
+def _data(stated: Iterable[ufl.Form]) -> tuple[list[Any], list[Any]]:
+    """The integrands and conditions of forms: those of cells, and those of the boundary."""
+    in_cells: list[Any] = []
+    on_facets: list[Any] = []
+    for integral in (integral for form in stated for integral in form.integrals()):
+        selection = forms.selection_of(integral)
+        found = (integral.integrand(), selection.weight, selection.chosen_by)
+        listed = on_facets if integral.integral_type() == "exterior_facet" else in_cells
+        listed += [expression for expression in found if expression is not None]
+    return in_cells, on_facets
+
+
+def _boundary_data(problem: Problem, goals: Mapping[str, Goal]) -> list[Any]:
+    domain = problem.domain
+    parts = [
+        *problem.conditions,
+        *(goal for goal in goals.values() if _is_on_boundary(goal, domain)),
+    ]
+    data = [domain.boundary(part.on, part.where).chosen_by for part in parts]
+    for condition in problem.conditions:
+        values = condition.value if isinstance(condition.value, list | tuple) else [condition.value]
+        for value in values:
+            with suppress(Exception):  # such as "free", or a function for NumPy
+                data.append(as_expression(value, domain.ufl))
+    return [expression for expression in data if expression is not None]
+
+
+def _is_on_boundary(goal: Any, domain: Domain) -> bool:
+    return goal.is_over_boundary(domain) if isinstance(goal, Integral) else hasattr(goal, "on")
+
+
+def _require_parts(problem: Problem, goals: Mapping[str, Any], domain: Domain) -> None:
+    for condition in problem.conditions:
+        domain.require_facets(condition.on, condition.where)
+    for goal in goals.values():
+        with blaming(f'the goal "{goal.name}"'):
+            if _is_on_boundary(goal, domain):
+                domain.require_facets(goal.on, goal.where)
+            elif isinstance(goal, Integral):
+                domain.require_cells(goal.on, goal.where)

@@ -1,0 +1,129 @@
+"""The flux or force through a boundary, taken from the residual.
+
+Tested with a lifting, which is 1 on the part's fixed unknowns, the residual gives the flux there
+and on the fixed facets next to it. Their share is taken off again, and the prescribed flux added.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import ufl
+
+from goalfem.adaptivity.goals import Goal, Terms
+from goalfem.errors import InputError
+from goalfem.formulas.evaluate import lowered
+from goalfem.meshes.domain import Domain, Where
+from goalfem.meshes.parts import On
+from goalfem.meshes.selection import Selection
+from goalfem.solvers.constraints import facet_dofs, field_of, gathered, pieces
+from goalfem.solvers.forms import selection_of
+from goalfem.solvers.integrands import rewritten
+from goalfem.solvers.problem import Problem
+from goalfem.solvers.spaces import Space
+
+
+@dataclass(frozen=True)
+class Reaction(Goal):
+    """The integral of the flux, or of one `component` of the traction, over a boundary."""
+
+    on: On | None = None
+    where: Where | None = None
+    component: int | None = None
+    field: int = 0
+
+    kind: ClassVar[str] = "reaction"
+
+    def terms(self, problem: Problem, u: Any, domain: Domain, primal: Space | None = None) -> Terms:
+        space = primal or Space(domain, u.ufl_element(), u.function_space)
+        field = field_of(space.fields, self.field)
+        if not field.is_nodal:
+            raise InputError("a reaction needs a Lagrange space. Integrate the flux itself.")
+        component = self._component(field.dofs.shape[2])
+        part = _flags(domain, domain.boundary(self.on, self.where))
+        fixed = np.zeros_like(part)
+        for condition in problem.conditions:
+            if field_of(space.fields, condition.field) is field and any(
+                component in chosen for chosen, _ in pieces(condition, field.dofs.shape[2])
+            ):
+                fixed |= _flags(domain, domain.boundary(condition.on, condition.where))
+
+        def form(test: Any) -> ufl.Form:
+            return problem.form(u, test, domain, space.element.embedded_superdegree)
+
+        one = space.function(space.indicator(self.field, component))
+        integrals = list(_on_facets(-form(one), part))
+        if field.element.discontinuous:
+            return Terms(ufl.Form(integrals))
+
+        dofs = facet_dofs(field, np.argwhere(part & fixed))[:, :, component]
+        lifting = gathered(space, dofs, 1.0)[1]
+        ramp = space.function(lifting)
+        touches = ramp.x.array[field.dofs[: domain.owned, :, component]].any(axis=1)
+        beside = fixed & ~part & touches[:, None]
+        if domain.comm.allreduce(int(beside.sum())):
+            integrals += _on_facets(-form(ramp), beside)
+            integrals += _on_facets(-self._weighted_flux(problem, u, ramp, domain), beside)
+        return Terms(ufl.Form(integrals), lifting=lifting)
+
+    def of_exact(self, problem: Problem, exact: Any, domain: Domain) -> Terms | float:
+        if problem.flux is None:
+            return np.nan
+        flux = problem.flux(exact, domain)
+        flux = flux[self._component(len(flux))] if flux.ufl_shape else flux
+        return Terms(flux * domain.ds(self.on, self.where))
+
+    def _component(self, width: int) -> int:
+        if self.component is None and width > 1:
+            raise InputError(f"this reaction is a vector: give a component from 0 to {width - 1}.")
+        if not 0 <= (self.component or 0) < width:
+            raise InputError(f"component = {self.component} must be from 0 to {width - 1}.")
+        return self.component or 0
+
+    def _weighted_flux(self, problem: Problem, u: Any, weight: Any, domain: Domain) -> ufl.Form:
+        """The flux times a weight, on every labelled facet."""
+        everywhere = domain.labelled_facets
+        if problem.flux is not None and not self.field:
+            flux = problem.flux(u, domain)
+            if flux.ufl_shape:
+                product = sum(flux[i] * weight[i] for i in range(len(flux)))
+            else:
+                product = flux * (weight[0] if weight.ufl_shape else weight)
+            return product * ufl.Measure("ds", domain.mesh, subdomain_data=Selection(everywhere))
+
+        def by_parts(node: Any) -> Any:
+            if isinstance(node, ufl.classes.Grad) and node.ufl_operands[0] is weight:
+                return ufl.outer(weight, domain.n) if weight.ufl_shape else weight * domain.n
+            return ufl.zero(weight.ufl_shape) if node is weight else None
+
+        integrals = []
+        for integral in lowered(problem.residual(u, weight, domain)).integrals_by_type("cell"):
+            cells = selection_of(integral)
+            facets = everywhere
+            if cells.entities is not None:
+                facets = facets[np.isin(facets[:, 0], cells.entities)]
+            integrals.append(
+                integral.reconstruct(
+                    rewritten(integral.integrand(), by_parts),
+                    "exterior_facet",
+                    subdomain_id="everywhere",
+                    subdomain_data=Selection(facets, cells.weight),
+                )
+            )
+        return ufl.Form(integrals)
+
+
+def _flags(domain: Domain, facets: Selection) -> np.ndarray:
+    flags = np.zeros((domain.owned, domain.dim + 1), dtype=bool)
+    flags[facets.pairs[:, 0], facets.pairs[:, 1]] = True
+    return flags
+
+
+def _on_facets(form: ufl.Form, flags: np.ndarray) -> Iterator[ufl.Integral]:
+    """The form's boundary integrals, cut down to the flagged facets."""
+    for integral in form.integrals_by_type("exterior_facet"):
+        selection = selection_of(integral)
+        facets = np.argwhere(flags) if selection.entities is None else selection.pairs
+        kept = Selection(facets[flags[facets[:, 0], facets[:, 1]]], selection.weight)
+        yield integral.reconstruct(subdomain_id="everywhere", subdomain_data=kept)

@@ -1,0 +1,110 @@
+"""Watching the largest indicators from mesh to mesh, to find the points where they fall slowly.
+
+At such a point the richer dual sees only a part of the error, and halving once is too little.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from goalfem.adaptivity.vertices import Vertices
+from goalfem.meshes.arrays import show
+
+_NEWLY_WATCHED = 40
+_MOST_WATCHED = 300
+_STAGNANT = 0.03  # a rate below which nothing falls
+_HOPELESS_SIZE = 1e-9  # of the domain
+
+
+@dataclass(frozen=True)
+class Spot:
+    """A vertex. Its indicator last fell as size**rate, seen over `halvings` of its cells in all."""
+
+    point: tuple[float, ...]
+    indicator: float
+    log_size: float
+    earlier: tuple[float, float]
+    """The indicator and log_size against which the next rate is measured."""
+    rate: float = np.inf
+    halvings: float = 0.0
+
+    def seen_again(self, indicator: float, log_size: float, is_noise: bool) -> "Spot":
+        spot = replace(self, indicator=indicator, log_size=log_size)
+        if (halvings := self.earlier[1] - log_size) < 0.6:
+            return spot
+        rate = np.inf if is_noise else float(np.log2(self.earlier[0] / indicator)) / halvings
+        return replace(
+            spot, earlier=(indicator, log_size), rate=rate, halvings=self.halvings + halvings
+        )
+
+
+@dataclass(frozen=True)
+class Watch:
+    """One goal's spots. Every rank holds them all."""
+
+    degree: int
+    spots: tuple[Spot, ...] = ()
+
+    def updated(self, vertices: Vertices, indicators: np.ndarray, noise: float) -> "Watch":
+        points, owned = vertices.points[: vertices.owned], indicators[: vertices.owned]
+        known = {spot.point: spot for spot in self.spots}
+        near = np.flatnonzero(np.isin(points[:, 0], [spot.point[0] for spot in self.spots]))
+        near = near[np.isin(points[near, -1], [spot.point[-1] for spot in self.spots])]
+        largest = (
+            np.argpartition(-owned, min(_NEWLY_WATCHED, len(owned) - 1)) if len(owned) else near
+        )
+        log_sizes, found = vertices.log_sizes, []
+        for vertex in np.union1d(near, largest[:_NEWLY_WATCHED]):
+            point, now = tuple(points[vertex].tolist()), (owned[vertex], log_sizes[vertex])
+            if point in known:
+                found.append(known[point].seen_again(*now, is_noise=not now[0] > noise))
+            elif now[0] > noise:
+                found.append(Spot(point, *now, earlier=now))
+        spots = [spot for some in vertices.domain.comm.allgather(found) for spot in some]
+        spots.sort(key=lambda spot: (-spot.indicator, spot.point))
+        slow = [spot for spot in spots[_NEWLY_WATCHED:] if self._is_slow(spot)]
+        kept = [spot for spot in spots[:_NEWLY_WATCHED] + slow if spot.indicator > noise]
+        return replace(self, spots=tuple(kept[:_MOST_WATCHED]))
+
+    def unseen(self) -> float:
+        """The error that the richer space leaves at the slow spots."""
+        return sum(
+            self._hidden(spot) * spot.indicator for spot in self.spots if self._is_slow(spot)
+        )
+
+    def stagnant(self, spread: float) -> Spot | None:
+        """A spot that matters, whose indicator has not fallen although it was refined."""
+        stuck = (s for s in self.spots if s.rate < _STAGNANT and s.halvings > 3.5)
+        return next((spot for spot in stuck if spot.indicator > 0.02 * spread), None)
+
+    def verdict(self, spread: float, extent: float) -> tuple[str, bool]:
+        """Why there can be no error bar, if so, and whether refining further is of no use."""
+        if (spot := self.stagnant(spread)) is None:
+            return "", False
+        size = 2.0**spot.log_size
+        return (
+            f"it does not settle as the cells at {show(np.array(spot.point))} shrink to {size:.0e}, "
+            "so it may have no finite value",
+            size < _HOPELESS_SIZE * extent and spot.halvings > 12,
+        )
+
+    def gradings(self, level: float, tolerance: float) -> list[tuple[float, ...]]:
+        """Rows (vertex, halvings) that bring the slow spots down to the others' level."""
+        rows = []
+        for spot in filter(self._is_slow, self.spots):
+            excess = spot.indicator * max(
+                1 / level, min(20 * self._hidden(spot) / tolerance, 20 / level)
+            )
+            if excess > 1:
+                # Trust a rate no further than it has been seen to hold.
+                wanted = np.log2(excess) / max(spot.rate, _STAGNANT)
+                rows.append((*spot.point, min(np.ceil(wanted), np.ceil(spot.halvings) + 1, 16)))
+        return rows
+
+    def _is_slow(self, spot: Spot) -> bool:
+        return spot.rate < min(2 * self.degree + 0.5, 0.6 * (2 * self.degree + len(spot.point)))
+
+    def _hidden(self, spot: Spot) -> float:
+        """Unseen over seen error. At a corner, raising the degree has twice the rate of halving."""
+        left = ((self.degree + 0.5) / (self.degree + 1.5)) ** (2 * max(spot.rate, 2 * _STAGNANT))
+        return left / (1 - left)

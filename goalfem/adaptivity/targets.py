@@ -1,0 +1,68 @@
+"""A goal on one system, as numbers."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import ufl
+
+from goalfem import parallel
+from goalfem.adaptivity.goals import Goal
+from goalfem.errors import InputError
+from goalfem.formulas.evaluate import lowered
+from goalfem.solvers import forms, integrands
+from goalfem.solvers.spaces import Space
+from goalfem.solvers.system import System
+
+
+class Target:
+    """Each method works with the values that the system's `u` has when it is called."""
+
+    def __init__(self, goal: Goal, system: System, primal: Space | None = None) -> None:
+        self._goal, self._system = goal, system
+        self._terms = goal.terms(system.problem, system.u, system.domain, primal)
+        self._form = forms.with_rules_from(self._terms.form, system.rule)
+        self._derivative = lowered(ufl.derivative(self._form, system.u))
+
+    @property
+    def lifting(self) -> np.ndarray | None:
+        """The residual against this function of the primal space is a part of the goal."""
+        return None if self._terms.lifting is None else self._goal.scale * self._terms.lifting
+
+    @cached_property
+    def is_linear(self) -> bool:
+        return integrands.is_linear(self._form, self._derivative, self._system.u)
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """Whether its integrals are free of quadrature error."""
+        return forms.is_exact(self._form, self._system.rule - 2)
+
+    def shares(self) -> np.ndarray:
+        """Each owned cell's share of the goal, less the lifting's term."""
+        self._factor = self._measure_factor()
+        return self._factor * self._shares()
+
+    def load(self) -> np.ndarray:
+        """The derivative of those shares' sum: the load of the dual problem."""
+        system = self._system
+        return self._factor * forms.vector_of(self._derivative, system.space.dolfinx, system.rule)()
+
+    @cached_property
+    def _factor(self) -> float:
+        return self._measure_factor()
+
+    def _measure_factor(self) -> float:
+        if self._terms.divisor is None:
+            return self._goal.scale
+        if not (size := parallel.total(self._system.space.comm, self._sizes())):
+            raise InputError(f'the goal "{self._goal.name}" is a mean over a part that is empty.')
+        return self._goal.scale / size
+
+    @cached_property
+    def _shares(self) -> Callable[[], np.ndarray]:
+        return forms.shares_of(self._form, self._system.domain, self._system.rule)
+
+    @cached_property
+    def _sizes(self) -> Callable[[], np.ndarray]:
+        return forms.shares_of(self._terms.divisor, self._system.domain, self._system.rule)

@@ -1,0 +1,64 @@
+"""Sums at the vertices of a mesh, where the indicators live, and their way to the cells."""
+
+from functools import cached_property
+
+import numpy as np
+from dolfinx import la
+
+from goalfem.meshes import simplices
+from goalfem.meshes.domain import Domain
+from goalfem.solvers.spaces import Space
+
+
+class Vertices:
+    """Arrays here have an entry for each vertex on this rank: the `owned` ones, then ghosts."""
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain = domain
+        geometry = domain.straight.geometry
+        self._numbers, self._of_cells = geometry.index_map(), geometry.dofmaps[0]
+        self.points = geometry.x[:, : domain.dim]
+        self.owned = self._numbers.size_local
+
+    def from_unknowns(self, space: Space, values: np.ndarray) -> np.ndarray:
+        """Share out a value for each unknown by the hat functions: a partition of unity."""
+        sums = np.zeros(len(self.points))
+        for field, (dofs, cells, nodes) in zip(space.fields, space.homes, strict=True):
+            shares = field.nodes[nodes] * values[dofs].sum(axis=1, keepdims=True)
+            sums += np.bincount(self._of_cells[cells].ravel(), shares.ravel(), len(sums))
+        return self._shared(sums)
+
+    def from_cells(self, values: np.ndarray) -> np.ndarray:
+        corners = self._of_cells[: self.domain.owned]
+        shares = np.repeat(values / corners.shape[1], corners.shape[1])
+        return self._shared(np.bincount(corners.ravel(), shares, len(self.points)))
+
+    def to_cells(self, values: np.ndarray) -> np.ndarray:
+        """Give the cells around each vertex equal shares of its value."""
+        corners = self._of_cells[: self.domain.owned]
+        return (values / self._cell_shares)[corners] @ np.full(
+            corners.shape[1], 1 / corners.shape[1]
+        )
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """Of the owned cells, while they are straight."""
+        return np.abs(simplices.signed_volumes(self.domain.corners[: self.domain.owned]))
+
+    @cached_property
+    def log_sizes(self) -> np.ndarray:
+        """The mean log2 of the sizes of the cells around each vertex."""
+        return self.from_cells(np.log2(self.volumes)) / self._cell_shares / self.domain.dim
+
+    @cached_property
+    def _cell_shares(self) -> np.ndarray:
+        return np.maximum(self.from_cells(np.ones(self.domain.owned)), 1e-300)
+
+    def _shared(self, sums: np.ndarray) -> np.ndarray:
+        if self.domain.comm.size == 1:
+            return sums
+        vector = la.vector(self._numbers)
+        vector.array[:] = sums
+        vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_forward()
+        return vector.array
