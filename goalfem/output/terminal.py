@@ -136,11 +136,11 @@ class StepTable:
             "error bar": "-" if answer.error is None else f"{answer.error:.2e}",
         }
         if (true := self._exact.get(name)) is not None:
-            cells["true error"] = f"{true - answer.value:.2e}"
-            is_round_off = abs(true - answer.raw) <= 1e-13 * abs(true)
-            cells["effectivity"] = (
-                "-" if is_round_off else f"{answer.estimate / (true - answer.raw):#.4g}"
-            )
+            noise = max(getattr(true, "uncertainty", 0.0), 4e-16 * abs(true))
+            error, raw_error = true - answer.value, true - answer.raw
+            cells["true error"] = f"{error:.2e}" if abs(error) >= noise else f"< {noise:.0e}"
+            is_known = abs(raw_error) > 100 * noise
+            cells["effectivity"] = f"{answer.estimate / raw_error:#.4g}" if is_known else "-"
         return cells
 
     def _row(self, cells: Mapping[str, str]) -> None:

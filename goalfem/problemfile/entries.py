@@ -1,7 +1,8 @@
 """Values of a problem file that know their key, so that any complaint can quote both."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+import sys
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
@@ -11,6 +12,14 @@ from goalfem.formulas.formula import Formula
 from goalfem.meshes.parts import On
 
 _LONGEST_QUOTE = 300
+
+
+class Components(list):
+    """A vector or a matrix, with the label that a Formula has."""
+
+    def __init__(self, components: Iterable[Any], entry: "Entry") -> None:
+        super().__init__(components)
+        self.label = str(entry)
 
 
 @dataclass(frozen=True)
@@ -43,6 +52,8 @@ class Entry:
     def formula(self) -> Formula:
         if isinstance(self.value, bool) or not isinstance(self.value, str | int | float):
             self.refuse("a single number or formula is needed here.")
+        if isinstance(self.value, int) and abs(self.value) > sys.float_info.max:
+            self.refuse("it overflows: the number is beyond 1e308.")
         return Formula(self.value, self.parameters, self.key)
 
     def number(self) -> float:
@@ -172,7 +183,7 @@ def _as_typed(value: Any) -> str:
         case bool():
             return str(value).lower()
         case str():
-            return f'"{value}"'
+            return '"' + "".join(c if c >= " " else repr(c)[1:-1] for c in value) + '"'
         case list():
             return f"[{', '.join(map(_as_typed, value))}]"
         case dict():

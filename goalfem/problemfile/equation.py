@@ -8,7 +8,7 @@ from typing import Any
 
 from goalfem.formulas.formula import Data, Formula
 from goalfem.meshes.domain import Domain
-from goalfem.problemfile.entries import Entry, Table
+from goalfem.problemfile.entries import Components, Entry, Table
 from goalfem.solvers.problem import FREE, Dirichlet, Flux, Problem
 
 MANUFACTURED = "manufactured"
@@ -24,7 +24,7 @@ def _vector(entry: Entry, domain: Domain) -> Data:
     """A list of components, or one formula such as "-pressure*n"."""
     if not entry.is_list:
         return entry.formula()
-    return [component.formula() for component in _components(entry, domain)]
+    return Components((item.formula() for item in _components(entry, domain)), entry)
 
 
 def _components(entry: Entry, domain: Domain) -> list[Entry]:
@@ -37,7 +37,7 @@ def _scalar_or_matrix(entry: Entry, domain: Domain) -> Data:
     rows = entry.items(domain.dim, "row of the matrix")
     if not all(row.is_list for row in rows):
         entry.refuse("give one formula, or a matrix as a list of rows, such as [[2, 0], [0, 1]].")
-    return [_vector(row, domain) for row in rows]
+    return Components((_vector(row, domain) for row in rows), entry)
 
 
 def _by_region(read: Reader) -> Reader:
@@ -99,7 +99,7 @@ KINDS = {
     "plate": Kind(
         "goalfem.solvers.plate:plate",
         dict.fromkeys(("bending", "tension", "poisson", "source"), _SCALAR),
-        ("value", "slope"),
+        ("value", "slope", "flux"),
     ),
     "two-point": Kind(
         "goalfem.solvers.two_point:two_point",
@@ -161,7 +161,7 @@ def _is_manufactured(entry: Entry, exact: Data | None) -> bool:
 def _conditions(table: Table, kind: Kind, domain: Domain, exact: Data | None) -> list[Any]:
     table.allow(("on", "where", *kind.conditions), "a boundary of this equation")
     if not (given := [key for key in kind.conditions if key in table]):
-        table.refuse(f"give {' or '.join(kind.conditions)}.")
+        table.refuse(f"give a condition: {', '.join(kind.conditions)}.")
     on = table["on"].part() if "on" in table else None
     where = table["where"].formula() if "where" in table else None
     if on is not None:

@@ -4,6 +4,7 @@ from typing import Any
 
 from goalfem.adaptivity.goals import Goal, Integral, Mean, PointValue
 from goalfem.adaptivity.reaction import Reaction
+from goalfem.errors import blaming
 from goalfem.formulas.formula import AXES
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.locating import locate
@@ -13,7 +14,7 @@ _KEYS = {
     "integral": ("of", "on", "where", "over"),
     "mean": ("of", "on", "where", "over"),
     "point": ("of", "at", "weights"),
-    "reaction": ("on", "where", "component"),
+    "reaction": ("of", "on", "where", "component"),
 }
 _TYPES: dict[str, Any] = {
     "integral": Integral,
@@ -32,13 +33,16 @@ def read_goals(tables: list[Table], domain: Domain, own_tolerances: bool) -> lis
             table.refuse(f'an earlier goal is called "{name}" too. Give each its own name.')
         tolerances = {key: table[key].positive() for key in ("tol", "rtol") if key in table}
         data = _points(table, domain) if kind == "point" else _part(table, kind, domain)
-        if "of" in table:
+        if kind == "reaction" and "of" in table and not table["of"].says("u"):
+            table["of"].refuse("a reaction integrates the flux or traction. Take an integral.")
+        if kind != "reaction" and "of" in table:
             data["of"] = table["of"].formula()
         if "component" in table:
             data["component"] = _component(table["component"], domain.dim)
         if "scale" in table:
             data["scale"] = table["scale"].number()
-        goals[name] = _TYPES[kind](**data, name=name, **(tolerances if own_tolerances else {}))
+        with blaming(table.name):
+            goals[name] = _TYPES[kind](**data, name=name, **(tolerances if own_tolerances else {}))
     return list(goals.values())
 
 
