@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+import ufl
 
 from goalfem import parallel
 from goalfem.adaptivity import inexactness
@@ -15,6 +16,7 @@ from goalfem.adaptivity.level import Clock
 from goalfem.adaptivity.targets import Target
 from goalfem.adaptivity.vertices import Vertices
 from goalfem.errors import SolveError
+from goalfem.solvers import forms
 from goalfem.solvers.multigrid import Multigrid
 from goalfem.solvers.system import Inverse, System
 from goalfem.solvers.transfer import interpolated, interpolation, times
@@ -56,6 +58,10 @@ class Enrichment:
             self._x = times(self._up, x)
             self._residual = self.rich.residual(self._x)
             self._tested = times(self._up, self._residual, transposed=True)
+            if primal.upwinding is not None:
+                self._tested += forms.vector_of(
+                    primal.upwinding, primal.space.dolfinx, primal.rule
+                )()
             missed = self.rich.constraints.imposed(self._x) - self._x
             self._missed = np.where(np.abs(missed) > 1e-15 * np.abs(self._x), missed, 0.0)
 
@@ -121,6 +127,11 @@ class Enrichment:
             coarse_terms = -self._tested * coarse
             weighing.indicators = vertices.from_unknowns(rich, fine_terms)
             weighing.indicators += vertices.from_unknowns(primal, coarse_terms)
+            if self.primal.upwinding is not None:
+                # Cell by cell, since by unknowns its terms are large and cancel.
+                upwinding = ufl.action(self.primal.upwinding, primal.function(coarse))
+                cells = forms.by_cell(upwinding, rich.domain, self.primal.rule)
+                weighing.indicators += vertices.from_cells(cells)
             if not target.is_exact:
                 weighing.indicators += vertices.from_cells(shares - raw_shares)
             estimate = parallel.total(rich.comm, weighing.indicators[: vertices.owned])

@@ -46,7 +46,8 @@ class Target:
     def load(self) -> np.ndarray:
         """The derivative of those shares' sum: the load of the dual problem."""
         system = self._system
-        return self._factor * forms.vector_of(self._derivative, system.space.dolfinx, system.rule)()
+        load = system.stabilised_dual(self._derivative)
+        return self._factor * forms.vector_of(load, system.space.dolfinx, system.rule)()
 
     @cached_property
     def _factor(self) -> float:

@@ -76,12 +76,10 @@ def diffusion(
         inside = (dot(flow(u, domain), grad(v)) + imbalance(u, domain) * v) * domain.dx()
         return inside - boundaries.load(v, domain, {"u": u})
 
-    def streamline_diffusion(u: Any, v: Any, domain: Domain, degree: int) -> Any:
+    def upwinding(u: Any, domain: Domain, degree: int) -> Any:
         assert b is not None
         wind = b.on(domain, {"u": u})
-        weight = _streamline_weight(wind, k.on(domain, {"u": u}), domain, degree, delta)
-        strong = imbalance(u, domain) - div(flow(u, domain))
-        return weight * strong * dot(wind, grad(v)) * domain.dx()
+        return _streamline_weight(wind, k.on(domain, {"u": u}), domain, degree, delta) * wind
 
     def energy(w: Any, u: Any, domain: Domain) -> Any:
         absorbed = abs(c.on(domain, {"u": u})) * w**2 if c else 0
@@ -93,7 +91,7 @@ def diffusion(
         domain,
         residual,
         boundaries.values,
-        stabilisation=streamline_diffusion if is_stabilised else None,
+        upwinding=upwinding if is_stabilised else None,
         flux=flux,
         energy=energy,
     )

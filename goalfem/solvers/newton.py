@@ -58,7 +58,7 @@ def _starts(system: System) -> Iterator[np.ndarray]:
     # Where the equation degenerates at zero, as for a conductivity u^2 or |grad u|.
     load = np.nan_to_num(-system.residual(zero), posinf=0, neginf=0)
     if parallel.anywhere(space.comm, constraints.fixed):
-        laplace = replace(system.problem, residual=_laplacian, stabilisation=None)
+        laplace = replace(system.problem, residual=_laplacian, stabilisation=None, upwinding=None)
         smoothing = System(laplace, system.domain, system.degree)
         inverse = smoothing.inverse(smoothing.jacobian(zero))
         harmonic = constraints.values - inverse.solve(smoothing.residual(constraints.values))
@@ -82,7 +82,9 @@ def _interpolated_start(system: System) -> np.ndarray:
     values, first = np.zeros(space.owned), 0
     for number, field in enumerate(space.fields):
         dofs, points = space.homes[number][0], space.positions(number)
-        given = evaluate(expression, points).reshape(len(points), int(np.prod(expression.ufl_shape)))
+        given = evaluate(expression, points).reshape(
+            len(points), int(np.prod(expression.ufl_shape))
+        )
         if field.is_nodal:
             values[dofs] = given[:, first : first + dofs.shape[1]] if given.shape[1] > 1 else given
         first += field.element.reference_value_size

@@ -57,6 +57,8 @@ class Problem:
     stabilisation: Callable[[Any, Any, Domain, int], Any] | None = None
     """Terms (u, v, domain, degree) that vanish for the exact solution, such as penalties.
     The dual gets the same terms, so they must also suit a space of one degree more."""
+    upwinding: Callable[[Any, Domain, int], Any] | None = None
+    """For streamline diffusion: its weight times the velocity, from (u, domain, degree)."""
     quantities: Callable[[Any, Domain], Mapping[str, Any]] = lambda u, domain: {"u": u}
     """What goal formulas may name and the output shows, from u."""
     flux: Callable[[Any, Domain], Any] | None = None

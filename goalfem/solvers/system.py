@@ -21,10 +21,15 @@ from goalfem.solvers.linear import LinearSolver
 from goalfem.solvers.multigrid import Multigrid
 from goalfem.solvers.problem import Problem
 from goalfem.solvers.spaces import Space
+from goalfem.solvers.upwinding import upwinded
 
 
 class System:
-    """`enriched` raises the degree of the space by one, and keeps that of the stabilisation."""
+    """With `enriched` it is the system of the dual problem, whose space has one degree more.
+
+    Its form has no streamline diffusion, so that an estimate counts the error of that. Its
+    matrix, transposed, has the streamline diffusion of the dual equation, which flows backwards.
+    """
 
     def __init__(
         self,
@@ -41,6 +46,16 @@ class System:
         self.rule = 2 * self.space.element.embedded_superdegree + (2 if domain.dim > 1 else 6)
         """The degree of quadrature for integrands that are no polynomials."""
         self.form = forms.with_rules_from(checked_form(problem, self.u, domain, degree), self.rule)
+        self.upwinding: ufl.Form | None = None
+        """The streamline diffusion in `form`."""
+        self._backwards = None
+        if problem.upwinding is not None:
+            shift = problem.upwinding(self.u, domain, degree + enriched)
+            if enriched:
+                self._backwards = -shift
+            else:
+                self.upwinding = upwinded(self.form, self.form.arguments()[0], shift)
+                self.form += self.upwinding
         self.gauge: Gauge | None = None
 
     @cached_property
@@ -52,7 +67,13 @@ class System:
         derivative = lowered(ufl.derivative(self.form, self.u))
         if derivative.empty():
             raise InputError("the residual does not depend on u.")
-        return derivative
+        return self.stabilised_dual(derivative)
+
+    def stabilised_dual(self, form: ufl.Form) -> ufl.Form:
+        """A side of the dual equation, whose test function is the last argument, made stable."""
+        if self._backwards is None or form.empty():
+            return form
+        return form + upwinded(form, form.arguments()[-1], self._backwards)
 
     @cached_property
     def is_linear(self) -> bool:
