@@ -45,7 +45,26 @@ def become_ranks(ranks: int | None, argv: Sequence[str]) -> None:
     }
     if sys.stdout.isatty():
         handed_on["GOALFEM_TERMINAL"] = "1"
+    if "--json" in argv:
+        _divert_all_but_json()
     os.execve(command[0], command, os.environ | handed_on)
+
+
+def _divert_all_but_json() -> None:
+    """MPICH's launcher has remarks of its own on standard output. A child sorts them out."""
+    reader, writer = os.pipe()
+    if os.fork():
+        os.dup2(writer, 1)
+        return
+    try:
+        os.setsid()  # out of the reach of Ctrl-C
+        os.close(writer)
+        for line in os.fdopen(reader, "rb"):
+            stream = sys.stdout.buffer if line[:1] in b"{} " else sys.stderr.buffer
+            stream.write(line)
+            stream.flush()
+    finally:
+        os._exit(0)
 
 
 def launch_command(ranks: int) -> list[str]:

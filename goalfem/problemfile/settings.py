@@ -45,4 +45,6 @@ def _setting(key: str, entry: Entry) -> Any:
 def _option(entry: Entry) -> object:
     if not isinstance(entry.value, str | int | float):
         entry.refuse("a PETSc option takes a word, a number, true or false.")
+    if entry.value is True:
+        return ""  # an option alone means true, and monitors take nothing else
     return float(entry.value) if isinstance(entry.value, float) else entry.value

@@ -94,7 +94,7 @@ def test_points_in_one_dimension_with_weights():
 
 def test_solver_options_pass_through():
     case = loads(ROD + '[solver]\n-ksp_type = "cg"\nksp_rtol = 1e-9\nksp_monitor = true')
-    assert case.settings.solver == {"ksp_type": "cg", "ksp_rtol": 1e-9, "ksp_monitor": True}
+    assert case.settings.solver == {"ksp_type": "cg", "ksp_rtol": 1e-9, "ksp_monitor": ""}
 
 
 def test_layers_grade_each_axis():
