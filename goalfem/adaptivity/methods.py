@@ -1,16 +1,23 @@
 """Which kind of level serves a problem and its settings. A new method gets its line here."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+from goalfem.adaptivity.degree_raising import SplineLevel
 from goalfem.adaptivity.dwr import WeightedLevel
+from goalfem.adaptivity.eigen import EigenLevel, eigenvalues
 from goalfem.adaptivity.goals import Goal
 from goalfem.adaptivity.level import Level
+from goalfem.adaptivity.norm_estimates import NormLevel, ResidualMarkedLevel, norm_goal
+from goalfem.adaptivity.patch import USUAL_DEGREE, PatchLevel
 from goalfem.adaptivity.preparation import first_mesh
 from goalfem.adaptivity.results import Checkpoint
 from goalfem.adaptivity.settings import Settings
 from goalfem.errors import InputError
+from goalfem.solvers.eigenpairs import Eigenproblem
 from goalfem.solvers.problem import Problem
+from goalfem.solvers.two_point import TwoPoint
 
 
 def first_level(
@@ -19,7 +26,20 @@ def first_level(
     """The level to start with, and the goals that it gives estimates for."""
     if not isinstance(problem, Problem):
         raise InputError(f"a goalfem.Problem is needed, not a {type(problem).__name__}.")
-    if not goals:
+    estimator = settings.estimator
+    if estimator != "enriched" and isinstance(problem, TwoPoint | Eigenproblem):
+        raise InputError(f'estimator = "{estimator}" is not for this kind of problem. Leave it out.')
+    if not goals and estimator not in ("energy", "l2"):
         raise InputError('there is no goal. Give one, or choose estimator = "energy" or "l2".')
+    if isinstance(problem, TwoPoint):
+        return SplineLevel.first(problem, goals, settings, resume), goals
+    if estimator == "patch" and settings.degree is None and resume is None:
+        settings = replace(settings, degree=max(USUAL_DEGREE, problem.lowest_degree))
     domain, degree, doubt = first_mesh(problem, goals, settings, resume)
-    return WeightedLevel(domain, degree, settings, problem, goals, doubt), goals
+    if isinstance(problem, Eigenproblem):
+        return EigenLevel(domain, degree, settings, problem, eigenvalues(goals), doubt), goals
+    if not goals:
+        goals = norm_goal(problem, settings)
+        return NormLevel(domain, degree, settings, problem, goals, doubt), goals
+    kind = {"enriched": WeightedLevel, "patch": PatchLevel}.get(estimator, ResidualMarkedLevel)
+    return kind(domain, degree, settings, problem, goals, doubt), goals

@@ -8,8 +8,13 @@ from numpy.polynomial import legendre
 
 @cache
 def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
-    points, weights = legendre.leggauss(count)
-    return (points + 1) / 2, weights / 2
+    # NumPy's weights are off by 1e-14; a Newton step in long double mends that.
+    points, highest = legendre.leggauss(count)[0].astype(np.longdouble), np.eye(count + 1)[count]
+    slope = legendre.legder(highest)
+    points -= legendre.legvander(points, count)[:, -1] / legendre.legval(points, slope)
+    before = legendre.legvander(points, count - 1)
+    weights = 1 / (before**2 @ (2 * np.arange(count) + 1))
+    return ((points + 1) / 2).astype(float), weights.astype(float)
 
 
 def polynomials(degree: int, points: np.ndarray) -> np.ndarray:

@@ -17,7 +17,8 @@ type Sampler = Callable[[np.ndarray], np.ndarray]
 
 MOST_CELLS = 1000
 EPSILON = np.finfo(float).eps
-_SAMPLES = 40
+ROUND_OFF = 12 * EPSILON
+SAMPLES = 40
 _ACCURACY = 2e-15
 _MOST_BOXES = 4096
 _SHORTEST = 1e-24
@@ -42,19 +43,26 @@ class Survey:
     def sizes(self) -> np.ndarray:
         return np.abs(self.values).max(axis=1)
 
-    @property
-    def uncertainty(self) -> np.ndarray:
-        """What a Gauss rule may miss of each mean. A singularity hides far more than it shows."""
-        return np.where(self.is_rough, 200.0, 2.0) * self.tails
+
+def uncertainty(values: np.ndarray) -> np.ndarray:
+    """What a Gauss rule may miss of each mean, from values (cell, Gauss point, function)."""
+    tails = np.abs(_modes(values)[:, DATA_DEGREE + 1 :]).max(axis=1)
+    # A singularity hides far more than it shows.
+    return np.where(tails > 1e-5 * np.abs(values).max(axis=1), 50.0, 2.0) * tails
+
+
+def _modes(values: np.ndarray) -> np.ndarray:
+    """Legendre coefficients of the values less the first, so that a constant has no noise."""
+    return legendre.projection(SAMPLES - 1) @ (values - values[:, :1])
 
 
 def survey(sample: Sampler, breaks: np.ndarray) -> Survey:
     start, length = breaks[:-1, None], np.diff(breaks)[:, None]
-    places, weights = legendre.gauss(_SAMPLES)
+    places, weights = legendre.gauss(SAMPLES)
     points = start + length * places
     values = sample(points)
     with np.errstate(all="ignore"):
-        modes = legendre.projection(_SAMPLES - 1) @ (values - values[:, :1])
+        modes = _modes(values)
         tails = np.abs(modes[:, DATA_DEGREE + 1 :]).max(axis=1)
         mean = length[:, 0] @ (weights @ np.abs(values)) / length.sum()
         slopes = np.abs(np.diff(values, axis=1) / np.diff(places)[:, None]).max(axis=1) / length
@@ -64,7 +72,7 @@ def survey(sample: Sampler, breaks: np.ndarray) -> Survey:
         # A kink may lie between a cell's end and its first Gauss point.
         margin = np.maximum(1e-13, 64 * EPSILON * reach / length)
         ends = np.hstack([margin, 1 - margin])
-        expected = legendre.polynomials(_SAMPLES - 1, ends) @ modes + values[:, :1]
+        expected = legendre.polynomials(SAMPLES - 1, ends) @ modes + values[:, :1]
         surprise = np.abs(sample(start + length * ends) - expected).max(axis=1)
         is_rough = (tails > noise) | (surprise > 1e3 * np.maximum(noise, tails))
     return Survey(points, values, tails, is_rough)

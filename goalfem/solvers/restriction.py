@@ -69,8 +69,8 @@ class RestrictedSystem:
         self._fixed = np.zeros(scale.getLocalSize(), dtype=bool) if fixed is None else fixed
         # The unknowns are values and derivatives on cells of any size.
         sizes = np.abs(scale.array)
-        self._scale = np.where(self._fixed, 0.0, 1 / np.sqrt(np.where(sizes > 0, sizes, 1.0)))
-        scale.array[:] = self._scale
+        self.scale = np.where(self._fixed, 0.0, 1 / np.sqrt(np.where(sizes > 0, sizes, 1.0)))
+        scale.array[:] = self.scale
         matrix.diagonalScale(scale, scale)
         scale.array[:] = self._fixed
         matrix.setDiagonal(scale, PETSc.InsertMode.ADD_VALUES)
@@ -91,8 +91,8 @@ class RestrictedSystem:
 
     def correction(self, load: np.ndarray, unknowns: np.ndarray, dual: bool = False) -> np.ndarray:
         """What one more round of iterative refinement would add."""
-        return self._scale * self._solver.solve(
-            self._scale * self.residual(load, unknowns, dual), dual
+        return self.scale * self._solver.solve(
+            self.scale * self.residual(load, unknowns, dual), dual
         )
 
     def solve(

@@ -111,6 +111,11 @@ class Spline:
         """A derivative's Legendre coefficients: (cell, mode)."""
         return (self.space.modes(derivative) @ self.unknowns).reshape(-1, self.space.degree + 1)
 
+    def sizes(self, derivative: int = 0) -> np.ndarray:
+        """A derivative's root mean square on each cell, if no basis functions cancelled."""
+        modes = abs(self.space.modes(derivative)) @ np.abs(self.unknowns)
+        return np.hypot.reduce(modes.reshape(-1, self.space.degree + 1), axis=1)
+
     def function(self, domain: Domain, degree: int | None = None, name: str = "u") -> fem.Function:
         """The Lagrange interpolant on a mesh; exact if the breaks are among its vertices."""
         space = fem.functionspace(domain.mesh, ("Lagrange", degree or self.space.degree))

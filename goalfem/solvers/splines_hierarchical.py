@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from goalfem.solvers import legendre
-from goalfem.solvers.splines import PiecewiseSpace
+from goalfem.solvers.splines import PiecewiseSpace, SplineSpace
 
 
 class HierarchicalSplines(PiecewiseSpace):
@@ -78,6 +78,15 @@ class HierarchicalSplines(PiecewiseSpace):
         values = np.where(from_peak.reshape(-1, 1) < 0.5, near_peak, near_foot)
         scales = (foot - peak)[:, None] ** (np.arange(self._nu) - derivative)
         return legendre.projection(size - 1) @ (values.reshape(size, scales.size) * scales.ravel())
+
+
+def well_conditioned(space: SplineSpace) -> PiecewiseSpace:
+    """The same space in the hierarchical basis, if its knots allow that."""
+    nu, degree = space.clamped, space.degree
+    repeats = np.unique(space.knots, return_counts=True)[1][1:-1]
+    if 0 < 2 * nu - 1 <= degree and (repeats == degree - nu + 1).all():
+        return HierarchicalSplines(space.breaks, degree, nu)
+    return space
 
 
 @cache

@@ -12,17 +12,19 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import strip_variables
+from ufl.corealg.traversal import traverse_unique_terminals
 
-from goalfem.errors import InputError, blaming
+from goalfem.errors import InputError
 from goalfem.formulas.evaluate import PointEvaluator, evaluate, is_positional, lowered
 from goalfem.formulas.formula import Data, Formula, as_expression
 from goalfem.meshes.domain import Domain
-from goalfem.meshes.parts import On
 from goalfem.solvers import resolution
+from goalfem.solvers.coefficients import Coefficient, is_manufactured
 from goalfem.solvers.problem import Problem
 from goalfem.solvers.splines import PiecewiseSpace, Spline, SplineSpace, open_knots
 from goalfem.solvers.splines_galerkin import SplineEquations
-from goalfem.solvers.splines_hierarchical import HierarchicalSplines
+from goalfem.solvers.splines_hierarchical import well_conditioned
 
 HIGHEST_ORDER = 12
 
@@ -38,10 +40,12 @@ class TwoPoint(Problem):
     breaks: np.ndarray
     """The ends of the interval, and the points at which the data may jump."""
 
-    def sample(self, x: np.ndarray) -> np.ndarray:
-        """The data at points, along a new last axis."""
+    def sample(self, x: np.ndarray, count: int | None = None) -> np.ndarray:
+        """The data, or the first `count` of them, at points, along a new last axis."""
         evaluator = PointEvaluator(x[..., None])
-        return np.stack([np.broadcast_to(evaluator.scalar(d), x.shape) for d in self.data], -1)
+        return np.stack(
+            [np.broadcast_to(evaluator.scalar(d), x.shape) for d in self.data[:count]], -1
+        )
 
     def solve_in(self, space: PiecewiseSpace) -> Spline:
         """The Galerkin solution. Each rank that asks finds it by itself."""
@@ -83,7 +87,7 @@ def two_point(
     nu = int(order) // 2
     if not isinstance(coefficients, Sequence | np.ndarray) or len(coefficients) != 2 * nu - 1:
         raise InputError(
-            f"coefficients must be a list of {2 * nu - 1} for order = {2 * nu}: a0 to a{2 * nu - 2}."
+            f"order = {2 * nu} needs a list of {2 * nu - 1} coefficients: a0 to a{2 * nu - 2}."
         )
     ends = _ends(domain)
     labels = [_label(a, f"the coefficient a{j}") for j, a in enumerate(coefficients)]
@@ -92,7 +96,7 @@ def two_point(
         for pair in zip([*coefficients, 0.0, epsilon**2], [*labels, "", ""], strict=True)
     ]
     labels += ["", "", _label(source, "the source")]
-    if isinstance(source, str) and source == "manufactured":
+    if is_manufactured(source):
         data = (*a, _manufactured(a, exact, domain, ends))
     else:
         data = (*a, _scalar(0.0 if source is None else source, labels[-1], domain))
@@ -126,39 +130,49 @@ def spline_solution(problem: TwoPoint, degree: int, domain: Domain) -> tuple[fem
     breaks, nu = np.unique(intervals(domain)), problem.nu
     if degree < nu:
         raise InputError(f"degree = {degree} is too low for order {2 * nu}: it needs {nu}.")
-    space: PiecewiseSpace
-    if degree >= 2 * nu - 1:
-        space = HierarchicalSplines(breaks, degree, nu)
-    else:
-        space = SplineSpace(open_knots(breaks, degree, degree - nu + 1), degree, nu)
+    space = well_conditioned(SplineSpace(open_knots(breaks, degree, degree - nu + 1), degree, nu))
     return problem.solve_in(space).function(domain), space.dofs
 
 
 def derivative(w: Any, count: int) -> Any:
+    """A derivative of an expression on an interval."""
+    if count == 0 or not is_positional(w):
+        return reduce(lambda lower, _: lower.dx(0), range(count), w)
+    x = next(
+        (t for t in traverse_unique_terminals(w) if isinstance(t, ufl.SpatialCoordinate)), None
+    )
+    if x is None:
+        return ufl.zero()
+    # Unlike grad, a scalar variable brings no indices, which would keep UFL from sharing terms.
+    t = ufl.variable(x[0])
+    w = ufl.replace(w, {x: ufl.as_vector([t])})
     for _ in range(count):
-        w = lowered(ufl.grad(w)[0]) if not isinstance(w, ufl.classes.Zero) else w
-    return w
+        w = lowered(ufl.diff(w, t))
+    return strip_variables(w)
 
 
-def intervals(domain: Domain, on: On | None = None) -> np.ndarray:
-    """The stretches that the cells of some regions cover, or else every cell, on all ranks."""
-    cells = np.arange(domain.owned) if on is None else domain.cells(on)
-    ends = np.sort(np.concatenate(domain.comm.allgather(domain.corners[cells, :, 0])), axis=1)
-    if on is None:
-        return ends
-    points, counts = np.unique(ends, return_counts=True)
+def intervals(domain: Domain, cells: np.ndarray | None = None) -> np.ndarray:
+    """The two ends of these owned cells, or of all, from every rank."""
+    ends = domain.corners[: domain.owned, :, 0] if cells is None else domain.corners[cells, :, 0]
+    return np.sort(np.concatenate(domain.comm.allgather(ends)), axis=1)
+
+
+def stretches(pieces: np.ndarray) -> np.ndarray:
+    """The intervals with those joined that touch."""
+    points, counts = np.unique(pieces, return_counts=True)
     return points[counts == 1].reshape(-1, 2)
 
 
-def inside(domain: Domain, on: On) -> Any:
-    """The function of position that is 1 in these regions and 0 elsewhere."""
-    x, last = domain.x[0], intervals(domain).max()
-    total = as_expression(0.0, domain.ufl)
-    for start, end in intervals(domain, on):
-        low, high = (as_expression(e, domain.ufl) for e in (start, end))
-        below = ufl.le(x, high) if end == last else ufl.lt(x, high)
-        total += ufl.conditional(ufl.And(ufl.ge(x, low), below), 1.0, 0.0)
-    return total
+def _by_region(table: Mapping[Any, Data], label: str, domain: Domain) -> Any:
+    """A function of position alone, since the knots are no refinement of the mesh."""
+    Coefficient(label, table, domain, optional=label == "the source")  # for its errors
+    x, whole = domain.x[0], ufl.zero()
+    for region in sorted(table, key=lambda region: -len(domain.parts.region_labels(region))):
+        for ends in stretches(intervals(domain, domain.cells(region))):
+            start, end = (as_expression(end, domain.ufl) for end in ends)
+            inside = ufl.And(ufl.ge(x, start), ufl.le(x, end))
+            whole = ufl.conditional(inside, _scalar(table[region], label, domain), whole)
+    return whole
 
 
 def _number(value: Any) -> float:
@@ -182,13 +196,7 @@ def _ends(domain: Domain) -> np.ndarray:
 
 def _scalar(data: Data, label: str, domain: Domain) -> Any:
     if isinstance(data, Mapping):
-        with blaming(label):
-            parts = [inside(domain, name) for name in data]
-        if (evaluate(sum(parts), intervals(domain).mean(axis=1)[:, None]) != 1).any():
-            raise InputError(f"{label} must be given once for each region of the mesh.")
-        pieces = zip(parts, data.values(), strict=True)
-        terms = (ufl.conditional(ufl.gt(p, 0.5), _scalar(d, label, domain), 0.0) for p, d in pieces)
-        return reduce(ufl.classes.Sum, terms)
+        return _by_region(data, label, domain)
     expression = as_expression(data, domain.ufl)
     if expression.ufl_shape or not is_positional(expression):
         raise InputError(f"{label} must be a scalar that depends on x alone.")
@@ -230,8 +238,8 @@ def _check(problem: TwoPoint, labels: Sequence[str]) -> None:
         names.append(f"{length:g}^{power} min {name}" if power and length != 1 else f"min {name}")
         if not total > 0:
             raise InputError(
-                f"the coefficients break the assumption {' + '.join(names)} > 0: it is {total:.6g}, "
-                f"as {name} is {alpha:.6g} at x = {x:.6g}. See {labels[2 * k]}."
+                f"the coefficients break the assumption {' + '.join(names)} > 0: it is "
+                f"{total:.6g}, as {name} is {alpha:.6g} at x = {x:.6g}. See {labels[2 * k]}."
             )
 
 

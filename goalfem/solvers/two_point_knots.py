@@ -1,8 +1,11 @@
 """Knots on which raising the degree converges exponentially, whatever the data."""
 
+from functools import cached_property
+
 import numpy as np
 
-from goalfem.solvers import resolution
+from goalfem.solvers import legendre, resolution
+from goalfem.solvers.splines import Spline
 from goalfem.solvers.two_point import TwoPoint
 
 _GROWTH = 3.0
@@ -43,5 +46,47 @@ def graded(problem: TwoPoint, breaks: np.ndarray) -> np.ndarray:
 def layer_widths(problem: TwoPoint, breaks: np.ndarray) -> np.ndarray:
     """On each cell, about the inverse of the largest root of the characteristic polynomial."""
     order = 2 * problem.nu
-    sizes = resolution.survey(problem.sample, breaks).sizes[:, :order]
+    sizes = resolution.survey(lambda x: problem.sample(x, order), breaks).sizes
     return 1 / ((sizes / problem.epsilon**2) ** (1 / (order - np.arange(order)))).max(axis=1)
+
+
+class SampledData:
+    """A problem's data between given breaks, and what that leaves unknown of a goal."""
+
+    def __init__(self, problem: TwoPoint, breaks: np.ndarray) -> None:
+        self._problem, self._breaks = problem, breaks
+        self._seen = seen = resolution.survey(problem.sample, breaks)
+        self._at_a_layer = np.isin(breaks, problem.breaks)
+        # A jump lies where it should only up to round-off.
+        shifts = (2 * resolution.EPSILON * np.abs(breaks) * self._at_a_layer)[1:-1, None]
+        slivers = np.pad(
+            shifts * np.abs(seen.values[1:, 0] - seen.values[:-1, -1]), ((1, 1), (0, 0))
+        )
+        moved = (slivers[:-1] + slivers[1:]) / np.diff(breaks)[:, None]
+        self._blur = resolution.ROUND_OFF * seen.sizes + resolution.uncertainty(seen.values) + moved
+
+    def floor(self, u: Spline, z: Spline) -> float:
+        """The error from round-off, quadrature and the solver, for a dual z in the space of u."""
+        places, weights = legendre.gauss(resolution.SAMPLES)
+        basis, lengths = legendre.polynomials(u.space.degree, places), u.space.lengths
+        bound = self._blur[:, -1] * z.sizes()
+        # This residual is zero but for those errors, as it shares no table with the assembly.
+        residual = self._seen.values[..., -1] * (z.modes() @ basis.T)
+        for j in range(2 * self._problem.nu + 1):
+            of_u, of_z = (j + 1) // 2, j // 2
+            bound += self._blur[:, j] * u.sizes(of_u) * z.sizes(of_z)
+            residual -= (
+                self._seen.values[..., j] * (u.modes(of_u) @ basis.T) * (z.modes(of_z) @ basis.T)
+            )
+        return float(lengths @ bound + 2 * abs(lengths @ residual @ weights))
+
+    @cached_property
+    def doubt(self) -> str:
+        """Why these breaks cannot show the solution, if so."""
+        breaks, at_a_layer = self._breaks, self._at_a_layer
+        is_blind = np.diff(breaks) > 30 * layer_widths(self._problem, breaks)
+        if (is_blind := is_blind & (at_a_layer[:-1] | at_a_layer[1:])).any():
+            return f"the layer at x = {breaks[:-1][is_blind][0]:.6g} is too thin for floating point"
+        if len(breaks) > resolution.MOST_CELLS and self._seen.is_rough.any():
+            return f"the data are not resolved by {len(breaks) - 1} cells"
+        return ""

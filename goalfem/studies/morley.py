@@ -138,7 +138,9 @@ def _conclude(report: Report, series: dict[tuple, list[dict]], quadrature: int) 
         listed = ", ".join(f"{rate:.2f} for {b}" for b, rate in last.items())
         loss = last.get("nitsche", -math.inf) - last.get("penalty", math.inf)
         verdict = (
-            f" So penalty loses {loss:.2f} of an order against nitsche." if loss > 0.25 else ""
+            f" So penalty loses {loss:.2f} of an order against nitsche."
+            if loss > 0.25 and eps >= 0.1
+            else ""
         )
         report.conclude(f"{name}, ε = {eps:g}: the last energy rate is {listed}.{verdict}")
     if "layer" in examples:

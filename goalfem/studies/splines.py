@@ -13,6 +13,7 @@ from goalfem.output.study_report import Report
 from goalfem.output.tables import Column, Table
 from goalfem.solvers.splines import SplineSpace, layer_knots
 from goalfem.solvers.splines_exact import ClosedForm, relative_errors
+from goalfem.solvers.splines_hierarchical import well_conditioned
 from goalfem.solvers.two_point import two_point
 from goalfem.studies.parameters import Parameter
 
@@ -46,7 +47,7 @@ def run(
         exact = ClosedForm(eps, coefficients)
         for kind, p in product(knots, sorted(degree)):
             vector = layer_knots(p, eps, half, kappa=kappa, repeated=kind == "repeated")
-            space = SplineSpace(vector, p, clamped=half)
+            space = well_conditioned(SplineSpace(vector, p, clamped=half))
             errors = relative_errors(problem.solve_in(space), exact, eps, half)
             row = {"nu": half, "knots": kind, "epsilon": eps, "degree": p, "dofs": space.dofs}
             series[half, kind, eps].append(

@@ -1,0 +1,237 @@
+"""Goals for splines, as sums over points of a function of x, u and the derivatives of u."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+
+from goalfem.adaptivity.goals import Goal, PointValue, integrand
+from goalfem.errors import InputError
+from goalfem.formulas.evaluate import PointEvaluator, lowered
+from goalfem.meshes.domain import Domain
+from goalfem.solvers import legendre, resolution
+from goalfem.solvers.coefficients import placeholder
+from goalfem.solvers.forms import selection_of
+from goalfem.solvers.integrands import rewritten
+from goalfem.solvers.splines import PiecewiseSpace, Spline
+from goalfem.solvers.two_point import TwoPoint, intervals, stretches
+
+
+@dataclass(frozen=True)
+class _Term:
+    """An integral over `stretches` (start, end), or else a weighted sum over `points`."""
+
+    expression: Any
+    stretches: np.ndarray | None = None
+    points: Sequence[float] = ()
+    weights: Sequence[float] = ()
+
+
+@dataclass(frozen=True)
+class _Rule:
+    x: np.ndarray
+    cells: np.ndarray
+    places: np.ndarray
+    weights: np.ndarray
+
+
+@dataclass
+class Linearisation:
+    """A goal at several splines of one space, and its derivative at the last of them."""
+
+    values: np.ndarray
+    load: np.ndarray
+    floor: float = 0.0
+    """What round-off and quadrature leave in each value."""
+    scale: float = 0.0
+    """The size that the value would have if nothing cancelled."""
+
+
+class SplineGoal:
+    """All ranks make one together. Each then uses it by itself."""
+
+    def __init__(self, goal: Goal, problem: TwoPoint) -> None:
+        self.goal, self._problem = goal, problem
+        domain = problem.domain
+        self._u = placeholder(domain)
+        self._derivatives: dict[int, Any] = {}
+        self._factor = goal.scale
+        if goal.kind == "reaction":
+            raise InputError(
+                "a two-point problem has no flux, and so no reaction. "
+                'Ask for a derivative at a point, such as of = "grad(u)[0]".'
+            )
+        if isinstance(goal, PointValue):
+            self._terms = [self._point_term(goal)]
+            return
+        terms = goal.terms(problem, self._u, domain)
+        self._terms = list(self._integrals(terms.form, domain))
+        sizes = [self._size(term) for term in self._terms]
+        if sizes and not any(sizes):
+            raise InputError("its part of the interval is empty.")
+        if terms.divisor is not None:
+            self._factor /= sum(map(self._size, self._integrals(terms.divisor, domain)))
+
+    @property
+    def highest_derivative(self) -> int:
+        return max(self._derivatives, default=0)
+
+    def linearised(self, splines: Sequence[Spline]) -> Linearisation:
+        space, last = splines[-1].space, splines[-1]
+        found = Linearisation(np.zeros(len(splines)), np.zeros(space.dofs))
+        for term in self._terms:
+            rule = self._rule(term, splines)
+            weights = self._factor * rule.weights
+            values = np.stack([self._at(term.expression, rule, u) for u in splines], axis=-1)
+            if not np.isfinite(values).all():
+                x = rule.x[~np.isfinite(values).all(axis=-1)][0]
+                raise InputError(f'the goal "{self.goal.name}" is not finite at x = {x:.6g}.')
+            found.values += (weights[..., None] * values).sum(axis=(0, 1))
+            found.scale += np.abs(weights * values[..., -1]).sum()
+            if term.stretches is not None:
+                missed = resolution.uncertainty(values).max(axis=1)
+                found.floor += missed @ np.abs(weights).sum(axis=1)
+                found.floor += self._at_edges(term, rule, values[..., -1])
+            basis = legendre.polynomials(space.degree, rule.places)
+            for order, w in self._derivatives.items():
+                slope = self._at(lowered(ufl.diff(term.expression, w)), rule, last)
+                slope = weights * np.nan_to_num(slope, posinf=0, neginf=0)
+                moments = np.zeros((len(space.lengths), space.degree + 1))
+                np.add.at(moments, rule.cells, slope[..., None] * basis)
+                found.load += space.modes(order).T @ moments.ravel()
+                found.scale += (np.abs(slope) * last.sizes(order)[rule.cells]).sum()
+        found.floor += resolution.ROUND_OFF * found.scale
+        return found
+
+    def _point_term(self, goal: PointValue) -> _Term:
+        weights, points = zip(*goal.weighted_points(), strict=True)
+        start, end = self._problem.breaks[[0, -1]]
+        slack = 4 * resolution.EPSILON * max(abs(start), abs(end))
+        for point in points:
+            if point.shape != (1,):
+                raise InputError(f"at = {point.tolist()} needs one coordinate on an interval.")
+            if not start - slack <= point[0] <= end + slack:
+                raise InputError(
+                    f"the point {point[0]} lies outside the mesh ({start:g}, {end:g})."
+                )
+        expression = integrand(goal.of, self._problem, self._u, self._problem.domain, {})
+        return _Term(
+            self._scalars(expression), None, np.clip(np.ravel(points), start, end), weights
+        )
+
+    def _integrals(self, form: ufl.Form, domain: Domain) -> Iterator[_Term]:
+        for integral in form.integrals():
+            part, expression = selection_of(integral), integral.integrand()
+            if integral.integral_type() == "cell":
+                covered = stretches(intervals(domain, part.entities))
+                if part.weight is not None:
+                    covered = _where(part.weight, covered)
+                yield _Term(self._scalars(expression), covered)
+            elif integral.integral_type() == "exterior_facet":
+                pairs = domain.boundary().pairs if part.entities is None else part.pairs
+                ends = domain.corners[pairs[:, 0], :, 0]
+                own = np.take_along_axis(ends, pairs[:, 1:], axis=1)[:, 0]
+                sides = np.stack([own, np.sign(own - ends.mean(axis=1))], axis=1)
+                for x, side in np.concatenate(domain.comm.allgather(sides)):
+                    outward = ufl.replace(expression, {domain.n: ufl.as_vector([side])})
+                    yield _Term(self._scalars(outward), None, [x], [1.0])
+            else:
+                raise InputError("a two-point problem has no inner facets to integrate over.")
+
+    def _scalars(self, expression: Any) -> Any:
+        """The expression with an unknown of its own for each derivative of u."""
+
+        def change(node: Any) -> Any:
+            order = 0
+            while isinstance(node, ufl.classes.Grad):
+                order, node = order + 1, node.ufl_operands[0]
+            if node is not self._u:
+                return None
+            w = self._derivatives.setdefault(order, placeholder(self._problem.domain))
+            for _ in range(order):
+                w = ufl.as_tensor([w])
+            return w
+
+        expression = rewritten(lowered(expression), change)
+        try:
+            _WithSplines(np.zeros(1), dict.fromkeys(self._derivatives.values(), 1.0)).scalar(
+                expression
+            )
+        except NotImplementedError as error:
+            raise InputError(f"it may depend only on x, u and derivatives: {error}.") from None
+        return expression
+
+    @staticmethod
+    def _size(term: _Term) -> float:
+        return len(term.points) if term.stretches is None else float(np.diff(term.stretches).sum())
+
+    def _at(self, expression: Any, rule: _Rule, u: Spline) -> np.ndarray:
+        known = {w: u.in_cells(rule.cells, rule.places, k) for k, w in self._derivatives.items()}
+        return np.broadcast_to(_WithSplines(rule.x, known).scalar(expression), rule.x.shape)
+
+    def _rule(self, term: _Term, splines: Sequence[Spline]) -> _Rule:
+        space = splines[0].space
+        if term.stretches is None:
+            return _point_rule(space, np.array(term.points), np.array(term.weights))
+
+        def sample(x: np.ndarray) -> np.ndarray:
+            rule = _Rule(x, *space.locate(x), x)
+            return np.stack([self._at(term.expression, rule, u) for u in splines], axis=-1)
+
+        pieces = [np.empty((0, 2))]
+        for start, end in term.stretches:
+            inner = space.breaks[(start < space.breaks) & (space.breaks < end)]
+            breaks = np.concatenate([[start], inner, [end]])
+            breaks = resolution.with_breaks(breaks, resolution.jumps([term.expression], start, end))
+            breaks = resolution.resolved(sample, breaks, [term.expression])
+            pieces.append(np.stack([breaks[:-1], breaks[1:]], axis=1))
+        start, end = np.concatenate(pieces).T[..., None]
+        points, weights = legendre.gauss(resolution.SAMPLES)
+        cells, offsets = space.locate(start)[0], (end - start) * points
+        # Counting from the cell's start keeps the digits that x itself lacks in a layer.
+        places = (start - space.breaks[cells] + offsets) / space.lengths[cells]
+        return _Rule(
+            start + offsets, np.broadcast_to(cells, places.shape), places, (end - start) * weights
+        )
+
+    def _at_edges(self, term: _Term, rule: _Rule, values: np.ndarray) -> float:
+        """The effect of round-off in where the integrand jumps."""
+        assert term.stretches is not None
+        start, end = self._problem.breaks[[0, -1]]
+        edges = np.append(term.stretches, resolution.jumps([term.expression], start, end))
+        edges = edges[(start < edges) & (edges < end)]
+        if not len(edges):
+            return 0.0
+        beside = np.searchsorted(rule.x.ravel(), edges) + np.array([[-1], [0]])
+        heights = np.abs(values).ravel().take(beside, mode="clip").max(axis=0)
+        return float(abs(self._factor) * 2 * resolution.EPSILON * np.abs(edges) @ heights)
+
+
+def _point_rule(space: PiecewiseSpace, x: np.ndarray, weights: np.ndarray) -> _Rule:
+    """At a break, the mean of both sides."""
+    cells = np.stack([np.searchsorted(space.breaks[1:-1], x, side) for side in ("left", "right")])
+    places = (x - space.breaks[cells]) / space.lengths[cells]
+    return _Rule(np.stack([x, x]), cells, places, np.stack([weights, weights]) / 2)
+
+
+def _where(condition: Any, covered: np.ndarray) -> np.ndarray:
+    """The parts of these stretches in which a condition holds."""
+    pieces = [np.empty((0, 2))]
+    for ends in covered:
+        breaks = resolution.with_breaks(ends, resolution.jumps([condition], *ends))
+        holds = PointEvaluator((breaks[:-1, None] + breaks[1:, None]) / 2).tensor(condition)
+        pieces.append(np.stack([breaks[:-1], breaks[1:]], axis=1)[holds])
+    return stretches(np.concatenate(pieces))
+
+
+class _WithSplines(PointEvaluator):
+    def __init__(self, x: np.ndarray, known: dict[Any, Any]) -> None:
+        super().__init__(x[..., None])
+        self._values = known
+
+    def compute(self, node: Any, component: tuple[int, ...], indices: dict[int, int]) -> Any:
+        if isinstance(node, ufl.Coefficient) and node in self._values:
+            return self._values[node]
+        return super().compute(node, component, indices)
