@@ -5,12 +5,14 @@ from typing import Any
 
 import ufl
 from ufl import classes
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from goalfem.formulas.evaluate import is_positional, lowered
 
 _INEQUALITIES = (classes.LT, classes.LE, classes.GT, classes.GE)
 _EXTREMES = (classes.MinValue, classes.MaxValue)
+_TANH_SATURATES = 19.1  # from here on tanh is 1 in floating point
 
 
 def varies(expression: Any) -> bool:
@@ -30,33 +32,48 @@ def level_sets(expressions: Iterable[Any]) -> list[Any]:
         for node in nodes:
             if isinstance(node, _INEQUALITIES + _EXTREMES) and node not in clamps:
                 left, right = node.ufl_operands
-                level = left if _is_zero(right) else left - right
+                level = left if _is_zero(right) else right if _is_zero(left) else left - right
             elif isinstance(node, classes.Abs):
                 level = node.ufl_operands[0]
             else:
                 continue
             if varies(level):
-                found.update(dict.fromkeys(filter(varies, _factors(level))))
-    return [lowered(level) for level in found]
+                # An angle's level sets end at its apex, which the zeros of its arguments mark.
+                angles = [n for n in unique_post_traversal(level) if isinstance(n, classes.Atan2)]
+                for each in (*(side for angle in angles for side in angle.ufl_operands), level):
+                    found.update(dict.fromkeys(filter(varies, _factors(each))))
+    return [lowered(_unclamped(level)) for level in found]
 
 
 def peaks(expressions: Iterable[Any]) -> list[Any]:
     """Positive functions of position that are large where the expressions have a peak or front."""
     found: dict[Any, None] = {}
     for expression in expressions:
-        for node in unique_post_traversal(expression):
+        nodes = list(unique_post_traversal(expression))
+        divisors = [node.ufl_operands[1] for node in nodes if isinstance(node, classes.Division)]
+        below = {part for divisor in divisors for part in unique_post_traversal(divisor)}
+        for node in nodes:
             match node:
-                case classes.Exp() | classes.Power() if not _is_low_power(node):
+                case classes.Tanh() | classes.Erf() | classes.Atan():
+                    peak = _front(node)
+                case classes.Exp() if node in below:  # as in 1/(1 + exp(x/width))
+                    peak = _front(node)
+                case classes.Exp() | classes.Power() | classes.Sinh() | classes.Cosh() if (
+                    node not in below and not _is_low_power(node)
+                ):
                     peak = abs(node)
                 case classes.Division():
                     peak = 1 / abs(node.ufl_operands[1])
-                case classes.Tanh() | classes.Erf() | classes.Atan():
-                    peak = ufl.exp(-abs(node.ufl_operands[0]))
                 case _:
                     continue
             if varies(peak):
                 found[peak] = None
     return [lowered(peak) for peak in found]
+
+
+def _front(step: Any) -> Any:
+    """A peak where a step is steep. Its floor makes nothing of the tails of a step far away."""
+    return ufl.exp(-abs(step.ufl_operands[0])) + 1e-9
 
 
 def _is_low_power(node: Any) -> bool:
@@ -76,6 +93,8 @@ def _factors(node: Any) -> Iterator[Any]:
     if isinstance(node, classes.Product | classes.Division):
         for operand in node.ufl_operands:
             yield from _factors(operand)
+    elif isinstance(node, classes.Power):
+        yield from _factors(node.ufl_operands[0])
     else:
         yield node
 
@@ -84,5 +103,18 @@ def _clamps(node: Any) -> Iterator[Any]:
     """The min and max that guard a tanh against overflow: they make no kink."""
     if isinstance(node, classes.Tanh):
         while isinstance(node := node.ufl_operands[0], _EXTREMES):
-            if isinstance(node.ufl_operands[1], classes.ScalarValue):
-                yield node
+            limit = node.ufl_operands[1]
+            if not isinstance(limit, classes.ScalarValue) or abs(float(limit)) < _TANH_SATURATES:
+                return
+            yield node
+
+
+def _unclamped(expression: Any) -> Any:
+    clamps = {clamp for node in unique_post_traversal(expression) for clamp in _clamps(node)}
+
+    def rebuild(node: Any, *operands: Any) -> Any:
+        if node in clamps:
+            return operands[0]
+        return node._ufl_expr_reconstruct_(*operands) if operands else node
+
+    return map_expr_dag(rebuild, expression) if clamps else expression

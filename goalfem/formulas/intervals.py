@@ -16,9 +16,7 @@ type Range = tuple[np.ndarray, np.ndarray]
 
 def bounds(expression: Any, lower: np.ndarray, upper: np.ndarray) -> Range:
     """Bounds of a scalar expression over the boxes with these corners."""
-    low, high = _BoxEvaluator(lower, upper).scalar(lowered(expression))
-    low, high = np.broadcast_arrays(low, high, lower[..., 0])[:2]
-    return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+    return BoxEvaluator(lower, upper).bounds(lowered(expression))
 
 
 def _span(*values: np.ndarray) -> Range:
@@ -38,7 +36,8 @@ def _either(wide: np.ndarray, widest: float, narrow: Range) -> Range:
 
 
 def _inverse(a: Range) -> Range:
-    return _either((a[0] <= 0) & (a[1] >= 0), np.inf, (1 / a[1], 1 / a[0]))
+    low = np.where((a[0] < 0) & (a[1] >= 0), -np.inf, 1 / np.where(a[1] == 0, -0.0, a[1]))
+    return low, np.where((a[0] <= 0) & (a[1] > 0), np.inf, 1 / (a[0] + 0.0))
 
 
 def _abs(a: Range) -> Range:
@@ -89,7 +88,9 @@ def _endwise(function: Callable) -> Callable:
     return lambda a, b: (function(a[0], b[0]), function(a[1], b[1]))
 
 
-class _BoxEvaluator(PointEvaluator):
+class BoxEvaluator(PointEvaluator):
+    """Bounds over the boxes with these corners."""
+
     OPERATIONS: ClassVar[dict[str, Callable]] = {
         "sum": _endwise(np.add),
         "product": _product,
@@ -127,6 +128,11 @@ class _BoxEvaluator(PointEvaluator):
     def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
         super().__init__(lower)
         self._upper = upper
+
+    def bounds(self, node: Any, component: tuple[int, ...] = ()) -> Range:
+        """Bounds of one component of an expression that is already lowered."""
+        low, high = np.broadcast_arrays(*self.scalar(node, component), self.points[..., 0])[:2]
+        return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
 
     def number(self, value: float) -> Any:
         return np.float64(value), np.float64(value)

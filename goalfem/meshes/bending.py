@@ -53,27 +53,23 @@ def bend(mesh: MeshArrays, targets: Sequence[Target]) -> tuple[MeshArrays, np.nd
     corners, before = mesh.points[vertices], mesh.shifts(cells, degree)
     bends = [_Bend(target, vertices, degree) for target in targets]
 
-    shifts = before.copy()
-    for each in bends:
-        each.aim(corners, shifts)
-        each.add_to(shifts)
     volumes = stretches(corners, before, degree)
     while True:
-        folded = (stretches(corners, shifts, degree) / volumes).min(axis=1) < LEAST_STRETCH
-        if not sum(each.undo_in(folded) for each in bends):
-            break
         shifts = before.copy()
         for each in bends:
-            each.add_to(shifts)
+            each.add_to(corners, shifts)
+        folded = (stretches(corners, shifts, degree) / volumes).min(axis=1) < LEAST_STRETCH
+        if not sum(each.give_up_in(folded) for each in bends):
+            break
     for each in bends:
         np.maximum.at(deviations, cells[each.cells], each.distances(corners, shifts)[each.entities])
     return reshaped(mesh, cells, degree, shifts), deviations
 
 
-def acceptable_deviations(corners: np.ndarray) -> np.ndarray:
-    """For each cell, the distance from the true shape that is not worth a finer mesh."""
+def acceptable_deviations(corners: np.ndarray, dim: int) -> np.ndarray:
+    """For each simplex, the distance from the true shape that is not worth a finer mesh."""
     round_off = 32 * np.finfo(float).eps * np.abs(corners).max(axis=(1, 2))
-    return round_off + _CLOSE_ENOUGH[corners.shape[2]] * simplices.diameters(corners)
+    return round_off + _CLOSE_ENOUGH[dim] * simplices.diameters(corners)
 
 
 def reshaped(mesh: MeshArrays, cells: np.ndarray, degree: int, shifts: np.ndarray) -> MeshArrays:
@@ -111,7 +107,7 @@ def stretches(corners: np.ndarray, shifts: np.ndarray, degree: int) -> np.ndarra
 
 
 class _Bend:
-    """The shifts at the inner nodes of a target's entities, and the cells that they enter."""
+    """A target, and the pairs of one of its entities and a cell that has it."""
 
     def __init__(self, target: Target, cells: np.ndarray, degree: int) -> None:
         self._target, self._degree, self._dim = target, degree, cells.shape[1] - 1
@@ -121,24 +117,22 @@ class _Bend:
         self.cells, self.entities = np.flatnonzero(found >= 0) // len(local), found[found >= 0]
         same = target.vertices[self.entities][:, :, None] == cells[self.cells][:, None, :]
         self._orders, self._order_of = simplices.number_rows(same.argmax(axis=2))
-        self._moves = np.empty(0)
+        self._given_up = np.zeros(len(target.vertices), dtype=bool)
 
-    def aim(self, corners: np.ndarray, shifts: np.ndarray) -> None:
+    def add_to(self, corners: np.ndarray, shifts: np.ndarray) -> None:
         nodes = lagrange_nodes(self._size - 1, self._degree)
-        self._moves = self._gaps(nodes[(nodes > 0).all(axis=1)], corners, shifts)
-        self._moves[~np.isfinite(self._moves).all(axis=(1, 2))] = 0
-
-    def add_to(self, shifts: np.ndarray) -> None:
+        moves = self._gaps(nodes[(nodes > 0).all(axis=1)], corners, shifts)
+        moves[self._given_up | ~np.isfinite(moves).all(axis=(1, 2))] = 0
         for order, rows in self._alike(np.arange(len(self.cells))):
             blend = _blend(self._dim, self._degree, order)
-            shifts[self.cells[rows]] += blend @ self._moves[self.entities[rows]]
+            shifts[self.cells[rows]] += blend @ moves[self.entities[rows]]
 
-    def undo_in(self, cells: np.ndarray) -> bool:
-        """Drop the moves that enter the flagged cells, and say whether there were any."""
+    def give_up_in(self, cells: np.ndarray) -> bool:
+        """Stop moving the entities of the flagged cells, and say whether that is news."""
         entities = self.entities[cells[self.cells]]
-        had_any = self._moves[entities].any()
-        self._moves[entities] = 0
-        return bool(had_any)
+        is_news = not self._given_up[entities].all()
+        self._given_up[entities] = True
+        return is_news
 
     def distances(self, corners: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         exactness = 2 * self._degree - 1 if self._size == 2 else 6

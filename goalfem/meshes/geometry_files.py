@@ -42,8 +42,8 @@ def read_geometry(
 def _geometry_arrays(path: Path, size: float | None, notices: list[str]) -> MeshArrays:
     _check_file(path)
     with gmsh_api.gmsh_model(OPTIONS) as gmsh:
-        gmsh.merge(str(path.absolute()))
-        gmsh_api.set_options(gmsh, {**gmsh_api.SILENT, **gmsh_api.SIMPLICES})
+        gmsh_api.merge(gmsh, path.absolute())
+        gmsh_api.set_options(gmsh, gmsh_api.SIMPLICES)
         dim = max((dim for dim, _ in gmsh.model.getEntities()), default=0)
         if dim == 0:
             raise InputError("it defines no curve, surface or volume.")
@@ -92,6 +92,9 @@ def _set_size(gmsh: Any, size: float | None) -> None:
         size /= gmsh.option.getNumber("Mesh.MeshSizeFactor")
         least = min(size, gmsh.option.getNumber("Mesh.MeshSizeMin"))
         gmsh_api.set_options(gmsh, {"Mesh.MeshSizeMax": size, "Mesh.MeshSizeMin": least})
+        # Gmsh gives a tenth of the model's size to the points that have none.
+        if not np.any(gmsh.model.mesh.getSizes(gmsh.model.getEntities(0))):
+            gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
 
 
 def _largest_size(gmsh: Any) -> float:

@@ -21,13 +21,14 @@ SIMPLICES = {
     "Mesh.Recombine3DAll": 0,
     "Mesh.SubdivisionAlgorithm": 0,
 }
-SILENT = {"General.Terminal": 0, "General.AbortOnError": 2}
+_SILENT = {"General.Terminal": 0, "General.AbortOnError": 2}
 
 # Set afresh each time, so that the options of a caller's own session do not change the mesh.
 _DEFAULTS = {
-    **SILENT,
+    **_SILENT,
     **SIMPLICES,
     "General.NumThreads": 1,
+    "General.Verbosity": 2,
     "Geometry.OCCScaling": 1,
     "Geometry.Tolerance": 1e-8,
     "Mesh.Algorithm": 6,
@@ -84,6 +85,21 @@ def gmsh_model(options: Mapping[str, float] | None = None) -> Iterator[Any]:
             if type(error) is not Exception:  # Gmsh raises nothing more specific
                 raise
             raise InputError(f"Gmsh says: {str(error).strip() or 'unknown error'}") from None
+
+
+def merge(gmsh: Any, path: os.PathLike) -> None:
+    """Read a file into the model. An exception from within Gmsh's parser would leave it broken
+    for the next file, so errors are taken from the log."""
+    set_options(gmsh, {"General.AbortOnError": 0})
+    gmsh.logger.start()
+    try:
+        gmsh.merge(os.fspath(path))
+    finally:
+        errors = [line for line in gmsh.logger.get() if line.startswith("Error")]
+        gmsh.logger.stop()
+        set_options(gmsh, _SILENT)
+    if errors:
+        raise InputError(f"Gmsh says: {errors[0].partition(':')[2].strip()}")
 
 
 def set_options(gmsh: Any, options: Mapping[str, float]) -> None:

@@ -15,7 +15,11 @@ from goalfem.meshes.splitting import split_edges
 
 type Groups = Mapping[Group, Sequence[int]]
 
-OPTIONS = {"Mesh.MinimumCirclePoints": 12, "Mesh.LcIntegrationPrecision": 1e-5}
+OPTIONS = {
+    "Mesh.MinimumCirclePoints": 12,
+    "Mesh.LcIntegrationPrecision": 1e-5,
+    "Mesh.MaxRetries": 4,
+}
 
 _ATTEMPTS = {1: 1, 2: 10, 3: 6}
 _CELLS_PER_CUBE = {1: 1.0, 2: 2.3, 3: 4.6}
@@ -55,7 +59,7 @@ def mesh_model(
         first_count = first_count or len(mesh.cells)
         corners = mesh.corners
         sizes = simplices.diameters(corners)
-        poor = deviations > acceptable_deviations(corners)
+        poor = deviations > acceptable_deviations(corners, dim)
         if len(mesh.cells) > 2 * first_count + 1000 or (dim == 3 and len(spots)):
             poor &= deviations > _FAR * sizes
         if not poor.any() or len(mesh.cells) > 10 * first_count + 20_000:
@@ -71,9 +75,7 @@ def mesh_model(
 def _needles(gmsh: Any, tags: Sequence[int]) -> np.ndarray:
     """Spots on the curved edges that are far shorter than their triangles, as at a tiny hole."""
     cells = np.concatenate([true_shapes.elements(gmsh, 2, tag) for tag in tags])
-    nodes, coordinates, _ = gmsh.model.mesh.getNodes()
-    points = np.zeros((int(nodes.max(initial=0)) + 1, 3))
-    points[nodes] = coordinates.reshape(-1, 3)
+    points = true_shapes.node_points(gmsh)
     curved = [tag for _, tag in gmsh.model.getEntities(1) if true_shapes.is_curved(gmsh, 1, tag)]
     lines = np.concatenate([cells[:0, :2], *(true_shapes.elements(gmsh, 1, t) for t in curved)])
     edges = cells[:, simplices.subsimplices(2, 2)].reshape(-1, 2)
@@ -84,16 +86,12 @@ def _needles(gmsh: Any, tags: Sequence[int]) -> np.ndarray:
 
 
 def _generate(gmsh: Any, dim: int, spots: np.ndarray) -> None:
-    """Mesh with simplices. Each spot is a point and the size that cells must have there."""
+    """Mesh afresh. Each spot is a point and the size that cells must have there."""
     mesh = gmsh.model.mesh
     if len(spots):
         mesh.setSizeCallback(_finer_at(spots))
     mesh.clear()
     mesh.generate(dim)
-    if set(mesh.getElementTypes()) - {15, 1, 2, 4}:
-        mesh.clear()
-        mesh.removeConstraints(gmsh.model.getEntities(2) + gmsh.model.getEntities(3))
-        mesh.generate(dim)
 
 
 def _finer_at(spots: np.ndarray) -> Any:
@@ -110,16 +108,14 @@ def _straight_mesh(
     gmsh: Any, dim: int, tags: Sequence[int], regions: Groups, boundaries: Groups
 ) -> tuple[MeshArrays, np.ndarray]:
     """The mesh, and for each of Gmsh's node tags its vertex or -1."""
-    blocks = {tag: true_shapes.elements(gmsh, dim, tag) for tag in tags}
+    blocks = {tag: true_shapes.elements(gmsh, dim, tag, as_cells=True) for tag in tags}
     if empty := [tag for tag, block in blocks.items() if not len(block)]:
         kind = ("curve", "surface", "volume")[dim - 1]
         raise InputError(f"Gmsh could not mesh {kind} {empty[0]}.")
     cells = np.concatenate(list(blocks.values()))
-    nodes, coordinates, _ = gmsh.model.mesh.getNodes()
-    used = np.isin(nodes, cells)
-    points = coordinates.reshape(-1, 3)[used]
-    numbers = np.full(int(nodes.max()) + 1, -1)
-    numbers[nodes[used]] = np.arange(len(points))
+    nodes, used = true_shapes.node_points(gmsh), np.unique(cells)
+    points, numbers = nodes[used], np.full(len(nodes), -1)
+    numbers[used] = np.arange(len(used))
     off = np.abs(points - points[0])[:, dim:].max(axis=1, initial=0)
     if off.max() > 1e-9 * np.ptp(points, axis=0).max():
         home = "along the x axis" if dim == 1 else "in a plane of constant z"

@@ -5,19 +5,42 @@ from typing import Any
 
 import numpy as np
 
+from goalfem.errors import InputError
 from goalfem.meshes import simplices
 from goalfem.meshes.bending import Target
+from goalfem.meshes.formats import shapes
+from goalfem.meshes.formats.splitting import face_vertices, split_cells
 
 type Piece = tuple[np.ndarray, Callable[[np.ndarray, np.ndarray], np.ndarray]]
 
+_SHAPES = dict(zip((15, 1, 2, 3, 4, 5, 6, 7), shapes.SHAPES, strict=True))  # by Gmsh's numbers
 _FLAT = ("Line", "Plane", "Discrete curve", "Discrete surface")
 _PROJECTED_EXACTLY = ("Sphere", "Cylinder", "Cone", "Torus")
 
 
-def elements(gmsh: Any, dim: int, tag: int) -> np.ndarray:
-    """The node tags of an entity's simplices."""
-    nodes = gmsh.model.mesh.getElementsByType((15, 1, 2, 4)[dim], tag)[1]
-    return nodes.astype(np.int64).reshape(-1, dim + 1)
+def elements(gmsh: Any, dim: int, tag: int, as_cells: bool = False) -> np.ndarray:
+    """The node tags of an entity's simplices. Other elements are split, as cells or as faces."""
+    found = [np.empty((0, dim + 1), dtype=np.int64)]
+    for kind, _, listed in zip(*gmsh.model.mesh.getElements(dim, tag), strict=True):
+        shape = _SHAPES[kind]
+        nodes = listed.astype(np.int64).reshape(-1, len(shape.corners))
+        if not shape.is_simplex and not as_cells:
+            nodes = face_vertices(nodes, (0, 1, 2, 3)).reshape(-1, 3)
+        elif not shape.is_simplex:
+            pieces = split_cells(shape, nodes, node_points(gmsh)[:, :dim])
+            if pieces.corners.max() == len(shape.corners):
+                raise InputError(f"a {shape.name} is too distorted to split. Remove Recombine.")
+            nodes = nodes[pieces.elements[:, None], pieces.corners]
+        found.append(nodes)
+    return np.concatenate(found)
+
+
+def node_points(gmsh: Any) -> np.ndarray:
+    """The position of each node, by its tag."""
+    nodes, coordinates, _ = gmsh.model.mesh.getNodes()
+    points = np.zeros((int(nodes.max(initial=0)) + 1, 3))
+    points[nodes] = coordinates.reshape(-1, 3)
+    return points
 
 
 def is_curved(gmsh: Any, dim: int, tag: int) -> bool:

@@ -1,0 +1,160 @@
+"""Level functions, each taken on one smooth branch at a time.
+
+A level may itself contain `where`, `abs`, `min`, `max` or `atan2`. Once a mesh fits those inner
+levels, each cell lies on one branch, which a point inside it, its *anchor*, tells. Taken on that
+branch, the level is smooth up to the cell's boundary and beyond.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import classes
+
+from goalfem.formulas.evaluate import PointEvaluator, lowered
+from goalfem.formulas.formula import abstract_mesh
+from goalfem.formulas.intervals import BoxEvaluator, Range
+
+_MOST_INTERVALS = 50_000
+
+
+class Level:
+    """A lowered scalar function of position. Points are (row, point, axis), anchors (row, axis)."""
+
+    def __init__(self, expression: Any, dim: int) -> None:
+        self._expression, self.dim = expression, dim
+
+    @staticmethod
+    def plane(dim: int, axis: int, position: float) -> "Level":
+        return Level(ufl.SpatialCoordinate(abstract_mesh(dim))[axis] - position, dim)
+
+    @cached_property
+    def _gradient(self) -> Any:
+        return lowered(ufl.grad(self._expression))
+
+    @cached_property
+    def axes(self) -> list[int]:
+        """The coordinates that the level depends on."""
+        spy = _AxisSpy(self.dim)
+        spy.scalar(self._expression)
+        return sorted(spy.asked)
+
+    @cached_property
+    def is_affine(self) -> bool:
+        spy = _AxisSpy(self.dim)
+        for axis in range(self.dim):
+            spy.scalar(self._gradient, (axis,))
+        return not spy.asked
+
+    def values(self, points: np.ndarray, anchors: np.ndarray) -> np.ndarray:
+        values = _PointsOnBranch(points, anchors[:, None]).scalar(self._expression)
+        return np.array(np.broadcast_to(values, points.shape[:-1]))
+
+    def gradients(self, points: np.ndarray, anchors: np.ndarray) -> np.ndarray:
+        evaluator = _PointsOnBranch(points, anchors[:, None])
+        parts = (evaluator.scalar(self._gradient, (axis,)) for axis in range(self.dim))
+        return np.stack([np.broadcast_to(part, points.shape[:-1]) for part in parts], axis=-1)
+
+    def bounds(self, lower: np.ndarray, upper: np.ndarray, anchors: np.ndarray) -> Range:
+        return _BoxesOnBranch(lower, upper, anchors).bounds(self._expression)
+
+    def gradient_bounds(self, lower: np.ndarray, upper: np.ndarray, anchors: np.ndarray) -> Range:
+        evaluator = _BoxesOnBranch(lower, upper, anchors)
+        parts = [evaluator.bounds(self._gradient, (axis,)) for axis in range(self.dim)]
+        low, high = np.array(parts).transpose(1, 2, 0)
+        return low, high
+
+    def roots(self, breaks: np.ndarray) -> np.ndarray:
+        """Where a level of one coordinate changes sign. It is smooth between the rising breaks."""
+        (axis,) = self.axes
+
+        def points(positions: np.ndarray) -> np.ndarray:
+            return np.repeat(positions[:, None], self.dim, axis=1)
+
+        def signs(positions: np.ndarray) -> np.ndarray:
+            values = PointEvaluator(points(positions)).scalar(self._expression)
+            return np.sign(np.nan_to_num(values))
+
+        samples, start, end = [breaks], breaks[:-1], breaks[1:]
+        for _ in range(14):
+            places = start[:, None] + (end - start)[:, None] * np.linspace(0, 1, 17)
+            samples.append(places.ravel())
+            start, end = places[:, :-1].ravel(), places[:, 1:].ravel()
+            boxes = points(start), points(end), points((start + end) / 2)
+            (low, high), (fall, rise) = self.bounds(*boxes), self.gradient_bounds(*boxes)
+            may_turn = (low < 0) & (high > 0) & (fall[:, axis] < 0) & (rise[:, axis] > 0)
+            start, end = start[may_turn], end[may_turn]
+            if not 0 < len(start) <= _MOST_INTERVALS:
+                break
+        places = np.unique(np.concatenate(samples))
+        places = places[signs(places) != 0]
+        changes = np.flatnonzero(np.diff(signs(places)))
+        start, end, first = places[changes], places[changes + 1], signs(places[changes])
+        for _ in range(100 if len(changes) else 0):
+            middle = (start + end) / 2
+            if ((middle == start) | (middle == end)).all():
+                break
+            side = signs(middle) * first
+            start, end = np.where(side >= 0, middle, start), np.where(side <= 0, middle, end)
+        return end
+
+
+class _AxisSpy(PointEvaluator):
+    def __init__(self, dim: int) -> None:
+        super().__init__(np.ones((1, dim)))
+        self.asked: set[int] = set()
+
+    def coordinate(self, axis: int) -> Any:
+        self.asked.add(axis)
+        return super().coordinate(axis)
+
+
+class _OnBranch(PointEvaluator):
+    """Takes every decision as it falls at the anchors."""
+
+    _anchors: PointEvaluator
+
+    def choose(self, holds: np.ndarray, first: Any, second: Any) -> Any:
+        return self.OPERATIONS["conditional"](self.certain(holds), first, second)
+
+    def certain(self, holds: np.ndarray) -> Any:
+        return holds
+
+    def upper_angle(self, height: Any, width: Any) -> Any:
+        return np.arctan2(np.abs(height), width)
+
+    def compute(self, node: Any, component: tuple[int, ...], indices: dict[int, int]) -> Any:
+        kinds = classes.Abs | classes.Atan2 | classes.MinValue | classes.MaxValue
+        if isinstance(node, classes.Condition):
+            return self.certain(self._anchors._visit(node, (), indices))
+        if not isinstance(node, kinds):
+            return super().compute(node, component, indices)
+        here, there = (
+            [each._visit(o, component if o.ufl_shape else (), indices) for o in node.ufl_operands]
+            for each in (self, self._anchors)
+        )
+        if isinstance(node, classes.MinValue | classes.MaxValue):
+            return self.choose((there[0] < there[1]) == isinstance(node, classes.MinValue), *here)
+        value = here[0] if isinstance(node, classes.Abs) else self.upper_angle(*here)
+        return self.choose(there[0] >= 0, value, self.OPERATIONS["product"](self.number(-1), value))
+
+
+class _PointsOnBranch(_OnBranch):
+    def __init__(self, points: np.ndarray, anchors: np.ndarray) -> None:
+        super().__init__(points)
+        self._anchors = PointEvaluator(anchors)
+
+
+class _BoxesOnBranch(_OnBranch, BoxEvaluator):
+    def __init__(self, lower: np.ndarray, upper: np.ndarray, anchors: np.ndarray) -> None:
+        BoxEvaluator.__init__(self, lower, upper)
+        self._anchors = PointEvaluator(anchors)
+
+    def certain(self, holds: np.ndarray) -> Any:
+        return holds, holds
+
+    def upper_angle(self, height: Any, width: Any) -> Any:
+        heights = self.OPERATIONS["abs"](height)
+        angles = np.broadcast_arrays(*(np.arctan2(y, x) for y in heights for x in width))
+        return np.min(angles, axis=0), np.max(angles, axis=0)
