@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from goalfem import parallel
 from goalfem.errors import GoalfemError, InputError, blaming, suggestion
+from goalfem.meshes import geometry_files
 from goalfem.meshes.arrays import MeshArrays
 from goalfem.meshes.distribution import distribute
 from goalfem.meshes.domain import Domain
@@ -25,7 +26,7 @@ _READERS = {
     ".inp": "abaqus",
 }
 MESH_SUFFIXES = tuple(_READERS)
-GEOMETRY_SUFFIXES = (".geo", ".step", ".stp", ".brep")
+GEOMETRY_SUFFIXES = geometry_files.SUFFIXES
 
 
 def read_mesh(
@@ -45,9 +46,7 @@ def read_mesh(
     with blaming(str(path)):
         parallel.on_root(comm, lambda: _check_file(path))
         if path.suffix.lower() in GEOMETRY_SUFFIXES:
-            from goalfem.meshes.geometry_files import read_geometry
-
-            return read_geometry(path, size, comm)
+            return geometry_files.read_geometry(path, size, comm)
         if size is not None:
             raise InputError(f"size = {size} is for geometry files; this is a mesh already.")
         domain = distribute(make, comm)

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -111,10 +112,12 @@ class ResultFolder:
         """
         self.summary = self.summary | {"status": status, "reason": reason}
         if self.comm.rank == 0:
-            self._ledger.remove(_is_final)
-            self._ledger.claim([_RESULT, _REPORT])
-            self._write_summary()
-            write_atomically(self.path / _REPORT, report.page(self.summary))
+            # If the disk is what failed, that error is the one to report.
+            with suppress(OSError):
+                self._ledger.remove(_is_final)
+                self._ledger.claim([_RESULT, _REPORT])
+                self._write_summary()
+                write_atomically(self.path / _REPORT, report.page(self.summary))
         return self.summary
 
     def _on_root(self, task: Callable[[], Any]) -> None:
@@ -155,6 +158,8 @@ class ResultFolder:
     def _draw(self, result: Result) -> Pictures:
         fields: Mapping[str, Any] = result.fields
         shown = {name: f for name, f in fields.items() if _PICTURED.fullmatch(name)}
+        if any(name.startswith("z_") for name in shown):
+            shown.pop("z", None)  # it is the first goal's once more
         self._claim(picture_names(shown).values())
         # Stress is shown on the deformed body.
         warp = fields.get("u") if "von_mises" in shown else None

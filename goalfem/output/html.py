@@ -11,13 +11,13 @@ main { max-width: 1040px; margin: 0 auto; padding: 1.5rem 1.25rem 3rem; overflow
 h1 { font-size: 1.7rem; margin: .5rem 0 1rem; }
 h2 { font-size: 1.2rem; margin: 2rem 0 .6rem; border-bottom: 1px solid #d8dee6; }
 table { display: block; overflow-x: auto; border-collapse: collapse; margin: 1rem 0 .5rem;
-        font-size: .9rem; font-variant-numeric: tabular-nums; }
+        font-size: .82rem; font-variant-numeric: tabular-nums; }
 caption { text-align: left; font-weight: 600; padding-bottom: .3rem; }
-th, td { padding: .15rem .7rem; white-space: nowrap; }
+th, td { padding: .15rem .55rem; white-space: nowrap; }
 thead, tbody { border-bottom: 1px solid #8b96a5; }
 tbody tr:nth-child(even) { background: #f4f6f9; }
 figure { margin: 1rem 0; break-inside: avoid; }
-img { max-width: 100%; max-height: 40rem; }
+img { max-width: 100%; }
 figcaption, .note { color: #566273; font-size: .9rem; }
 .answer { font-size: 1.35rem; font-weight: 600; margin: .3rem 0; }
 .good, .warning { padding: .5rem .8rem; border-left: 4px solid; }
@@ -25,6 +25,7 @@ figcaption, .note { color: #566273; font-size: .9rem; }
 .warning { border-color: #d55e00; background: #fdf1e7; }
 .gallery { display: flex; flex-wrap: wrap; gap: 0 1.5rem; }
 .gallery figure { flex: 0 1 calc(50% - .75rem); min-width: min(100%, 22rem); }
+.gallery figure:only-child { flex-basis: 42rem; }
 """
 
 

@@ -57,7 +57,7 @@ def on_nodes(
     if dofmap is None:
         nodes = np.arange(len(cells) * len(weights)).reshape(-1, len(weights))
         count = owned = nodes.size
-        numbers = (domain.comm.exscan(owned) or 0) + np.arange(owned)
+        numbers = sum(domain.comm.allgather(owned)[: domain.comm.rank]) + np.arange(owned)
     else:
         nodes, index_map = dofmap.list, dofmap.index_map
         count, owned = index_map.size_local + index_map.num_ghosts, index_map.size_local

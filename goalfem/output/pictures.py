@@ -23,8 +23,8 @@ from goalfem.meshes.domain import Domain
 from goalfem.output.nodal import NodalMesh, degree_of, is_continuous, on_nodes
 
 _PATIENCE = 600  # seconds
-_ENOUGH_PIECES = {1: 4000, 2: 300_000, 3: 300_000}
-_FINEST_DEGREE = {1: 12, 2: 8, 3: 4}
+_ENOUGH_PIECES = {1: 4000, 2: 100_000, 3: 100_000}
+_FINEST_DEGREE = {1: 20, 2: 8, 3: 4}
 _WARP = "\0warp"
 _WORKSPACE = ".goalfem-drawing"
 _PAINTER = [sys.executable, "-P", "-m", "goalfem.output.painter"]
@@ -63,17 +63,13 @@ def draw_fields(
     The displacement `warp` deforms the pictures named in `warped`, or those of all fields.
     """
     functions = dict(fields) if warp is None else {**fields, _WARP: warp}
-    degree = max([domain.order if domain.is_curved else 1, *map(degree_of, functions.values())])
-    if degree > 1:
-        affordable = math.floor(
-            (_ENOUGH_PIECES[domain.dim] / domain.cell_count) ** (1 / domain.dim)
-        )
-        degree = min(max(affordable, 1), _FINEST_DEGREE[domain.dim])
     jumps = any(degree_of(f) and not is_continuous(f) for f in fields.values())
+    degree = _drawing_degree(domain, functions.values())
     nodal = on_nodes(domain, functions, degree, broken=jumps and domain.dim == 1)
 
     names = picture_names(fields, prefix)
-    arrays, jobs = {}, {}
+    arrays = {}
+    jobs: dict[str, dict[str, Any]] = {}
     if mesh:
         jobs["mesh"] = {"kind": "mesh", "title": f"mesh, {domain.cell_count:,} cells"}
     if warp is not None:
@@ -116,6 +112,14 @@ def draw_parts(folder: Path, domain: Domain) -> Pictures:
         "boundaries": domain.boundaries,
     }
     return _painted(folder, domain, nodal, arrays, {"parts": job})
+
+
+def _drawing_degree(domain: Domain, functions: Iterable[Any]) -> int:
+    """Into how many straight pieces each edge is cut, so that polynomials look smooth."""
+    if not domain.is_curved and max(map(degree_of, functions), default=1) <= 1:
+        return 1
+    affordable = math.ceil((_ENOUGH_PIECES[domain.dim] / domain.cell_count) ** (1 / domain.dim))
+    return min(affordable, _FINEST_DEGREE[domain.dim])
 
 
 def _painted(

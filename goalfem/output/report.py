@@ -1,5 +1,6 @@
 """The page about one run, and the table and the plot on it."""
 
+from itertools import product
 from pathlib import Path
 
 from goalfem.output import html, plots
@@ -46,7 +47,9 @@ def page(summary: Summary, plot: Path | None = None, pictures: Pictures | None =
     if summary["steps"]:
         blocks += [html.heading("Steps"), *step_tables(summary)]
     if plot:
-        blocks += [html.heading("Convergence"), html.figure(plot, "Errors against unknowns.")]
+        drawn = html.figure(plot, "Errors against unknowns.")
+        is_single = len(summary["goals"]) == 1
+        blocks += [html.heading("Convergence"), html.gallery([drawn]) if is_single else drawn]
     if pictures and (pictures.paths or pictures.failure):
         figures = [html.figure(path, _caption(name)) for name, path in pictures.paths.items()]
         blocks += [html.heading("Pictures"), html.gallery(figures)]
@@ -65,9 +68,9 @@ def answer_blocks(summary: Summary) -> list[str]:
             met = "is met" if goal["converged"] else "is not met"
             facts.append(f"The tolerance {goal['tolerance']:.3g} {met}.")
         if goal.get("true_error") is not None:
-            facts.append(
-                f"The exact value {goal['exact']:.14g} is {abs(goal['true_error']):.1e} away."
-            )
+            gap, blur = abs(goal["true_error"]), goal["exact_uncertainty"]
+            distance = f"{gap:.1e}" if gap >= blur else f"about {blur:.0e} at most"
+            facts.append(f"The exact value {goal['exact']:.14g} is {distance} away.")
         blocks.append(html.paragraph(" ".join(facts), "note"))
     ending, count, ranks = _ENDINGS[summary["status"]], len(summary["steps"]), summary["ranks"]
     if count:
@@ -87,8 +90,10 @@ def step_tables(summary: Summary) -> list[str]:
     names = _goal_names(summary)
     for name in names:
         rows = [
-            {"step": number, **step, **step["goals"].get(name, {})}
-            for number, step in enumerate(summary["steps"], start=1)
+            {"step": number, **step, **answer}
+            for number, (step, answer) in enumerate(
+                zip(summary["steps"], _answers(summary, name), strict=True), start=1
+            )
         ]
         columns = [column for column in _COLUMNS if any(column.key in row for row in rows)]
         title, note = name if len(names) > 1 else "", _NOTE if name == names[-1] else ""
@@ -103,7 +108,7 @@ def convergence_image(summary: Summary) -> bytes:
 
 def _convergence(summary: Summary, name: str) -> plots.Plot:
     dofs = [step["dofs"] for step in summary["steps"]]
-    answers = [step["goals"].get(name, {}) for step in summary["steps"]]
+    answers = _answers(summary, name)
     curves = [
         plots.Curve(dofs, values, label, "solid" if is_own else "dashed", colour=colour)
         for key, label, is_own, colour in (
@@ -117,6 +122,16 @@ def _convergence(summary: Summary, name: str) -> plots.Plot:
     tolerance = summary["goals"].get(name, {}).get("tolerance")
     levels = [(tolerance, "tolerance")] if tolerance else []
     return plots.Plot(curves, "unknowns", "error", name, levels=levels)
+
+
+def _answers(summary: Summary, name: str) -> list[Summary]:
+    """A goal on each step, without the true errors that the exact value is too rough to show."""
+    blur = summary["goals"].get(name, {}).get("exact_uncertainty", 0.0)
+    answers = [dict(step["goals"].get(name, {})) for step in summary["steps"]]
+    for answer, key in product(answers, ("raw_error", "true_error")):
+        if answer.get(key) is not None and abs(answer[key]) < blur:
+            answer[key] = None
+    return answers
 
 
 def _goal_names(summary: Summary) -> list[str]:

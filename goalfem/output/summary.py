@@ -15,7 +15,7 @@ type Exact = Mapping[str, float | None] | None
 
 def summarise(result: Result, exact: Exact = None, title: str = "") -> Summary:
     """`exact` has the true values of those goals for which they are known."""
-    known = {name: _number(value) for name, value in (exact or {}).items()}
+    known = {name: value for name, value in (exact or {}).items() if _number(value) is not None}
     summary = without_steps(result.status, result.reason, result.domain.comm.size, title)
     if result.steps:
         last = result.steps[-1]
@@ -69,7 +69,8 @@ def _best(answer: Answer, exact: float | None) -> Summary:
         "converged": bool(answer.converged),
     }
     if exact is not None:
-        entry |= {"exact": exact, "true_error": _number(exact - answer.value)}
+        entry |= {"exact": float(exact), "true_error": _number(exact - answer.value)}
+        entry["exact_uncertainty"] = _uncertainty(exact)
     return entry
 
 
@@ -79,8 +80,14 @@ def _on_step(answer: Answer, exact: float | None) -> Summary:
         raw_error = exact - answer.raw
         entry["raw_error"] = _number(raw_error)
         entry["true_error"] = _number(exact - answer.value)
-        entry["effectivity"] = _number(answer.estimate / raw_error) if raw_error else None
+        is_resolved = abs(raw_error) > max(_uncertainty(exact), 1e-13 * abs(exact))
+        entry["effectivity"] = _number(answer.estimate / raw_error) if is_resolved else None
     return entry
+
+
+def _uncertainty(exact: float) -> float:
+    """How well the exact value is known, if it came from integrating an exact solution."""
+    return _number(getattr(exact, "uncertainty", 0.0)) or 0.0
 
 
 def _number(value: float | None) -> float | None:

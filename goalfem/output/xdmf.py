@@ -28,7 +28,7 @@ _MIDSIDES = ((0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3))
 
 
 def write_xdmf(path: Path, domain: Domain, fields: Mapping[str, Any]) -> None:
-    """The grid "mesh" has the fields and the tags "regions"; the grid "boundaries" has its tags.
+    """The grid "mesh" has the fields and the tags "region"; the grid "boundaries" has its tags.
 
     Cells are linear, or quadratic if the domain is curved: XDMF has no higher degree.
     """
@@ -78,12 +78,12 @@ def write_xdmf(path: Path, domain: Domain, fields: Mapping[str, Any]) -> None:
     root = Element("Xdmf", Version="3.0")
     SubElement(root, "Domain")
     cells = grid("mesh", domain.dim)
-    _name_parts(attribute(cells, "regions", "mesh/regions", "Cell"), regions)
+    _name_parts(attribute(cells, "region", "mesh/regions", "Cell"), regions)
     for name, dataset in datasets.items():
         attribute(cells, name, dataset, "Node" if name in mesh.on_nodes else "Cell")
     if shapes["boundaries/tags"][0]:
         sides = grid("boundaries", domain.dim - 1)
-        _name_parts(attribute(sides, "boundaries", "boundaries/tags", "Cell"), boundaries)
+        _name_parts(attribute(sides, "boundary", "boundaries/tags", "Cell"), boundaries)
     ElementTree.indent(root)
     text = ElementTree.tostring(root, "utf-8", xml_declaration=True)
     parallel.on_root(domain.comm, lambda: write_atomically(path, text + b"\n"))

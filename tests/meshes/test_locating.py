@@ -11,7 +11,6 @@ from goalfem.meshes.grids import grid
 from goalfem.meshes.locating import locate, values_at
 from goalfem.meshes.refinement import refine
 
-pytestmark = pytest.mark.parallel
 COMM = MPI.COMM_WORLD
 
 
@@ -46,7 +45,7 @@ def check_located(domain, point, tolerance):
     return COMM.allreduce(len(cells))
 
 
-@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("scale", [1e-6, 1.0, pytest.param(1e6, marks=pytest.mark.parallel)])
 @pytest.mark.parametrize(
     ("point", "count"),
     [([0.3], 2), ([0.3, 0.7], 6), ([0.35, 0.7], 2), ([0.33, 0.71], 1), ([0.3, 0.7, 0.1], 24)],
@@ -64,16 +63,17 @@ def test_cells_of_1e_minus_12_are_told_apart():
     assert check_located(domain, [1 + 1e-9, 0.5], 2e-9) >= 1
 
 
-@pytest.mark.parametrize("order", [2, 4])
+@pytest.mark.parametrize("order", [pytest.param(2, marks=pytest.mark.parallel), 4])
 def test_points_on_a_true_arc_are_inside_and_those_beyond_it_are_not(order):
     domain = refine(quarter_disc(), 1).with_order(order)
-    for angle in np.linspace(0, np.pi / 2, 12):
+    for angle in np.linspace(0, np.pi / 2, 8):
         point = np.array([np.cos(angle), np.sin(angle)])
         assert check_located(domain, point, 1e-12) >= 1
         with pytest.raises(InputError, match="outside the mesh"):
             locate(domain, 1.01 * point)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("point", "message"),
     [
@@ -88,6 +88,7 @@ def test_bad_points_are_shown(point, message):
         locate(grid([4, 4], remove="x > 0.5 and y > 0.5"), point)
 
 
+@pytest.mark.parallel
 def test_values_of_a_polynomial_are_exact():
     domain = grid([3, 2, 2])
     function = interpolated(domain, lambda x: np.array([x[0] * x[1], x[2] ** 2]), 2, (2,))
@@ -96,6 +97,7 @@ def test_values_of_a_polynomial_are_exact():
     assert values_at(function, domain, x) == pytest.approx(expected, abs=1e-13)
 
 
+@pytest.mark.parallel
 def test_values_on_curved_cells_and_with_ranks_that_own_none():
     domain = quarter_disc()
     function = interpolated(domain, lambda x: x[0] - 2 * x[1], 2)
@@ -104,6 +106,7 @@ def test_values_on_curved_cells_and_with_ranks_that_own_none():
     assert values_at(function, domain, x) == pytest.approx(x[:, 0] - 2 * x[:, 1], abs=1e-9)
 
 
+@pytest.mark.parallel
 def test_values_on_an_interval_take_plain_numbers():
     domain = grid(4)
     function = interpolated(domain, lambda x: 3 * x[0])

@@ -117,10 +117,8 @@ def _doubled_notice(points: np.ndarray) -> list[str]:
     if len(distinct) == len(points):
         return []
     example = points[numbers == np.bincount(numbers).argmax()][0]
-    return [
-        f"The mesh has doubled nodes ({len(points) - len(distinct):,}, one at {show(example)}). "
-        "The cells there are not joined, as at a crack."
-    ]
+    found = f"The mesh has doubled nodes ({len(points) - len(distinct):,}, one at {show(example)})."
+    return [f"{found} The cells there are not joined, as at a crack."]
 
 
 def _numbered(

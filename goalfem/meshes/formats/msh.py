@@ -119,8 +119,8 @@ class _Stream:
             start, self._position = self._position, self._position + count * int(ends[-1])
             if self._position > len(self._numbers):
                 raise ValueError("a section is shorter than its counts say")
-            rows = self._numbers[start : self._position].reshape(count, ends[-1])
-            arrays = np.split(rows, ends[:-1], axis=1)
+            numbers = self._numbers[start : self._position].reshape(count, ends[-1])
+            arrays = np.split(numbers, ends[:-1], axis=1)
         kinds = (float if kind == "d" else np.int64 for kind, _ in columns)
         return [array.astype(kind) for array, kind in zip(arrays, kinds, strict=True)]
 

@@ -51,7 +51,10 @@ def split_cells(shape: Shape, vertices: np.ndarray, points: np.ndarray) -> Piece
             local[better], real[better], least[better] = (array[better] for array in other)
     if (least <= 0).any():
         centre = points[vertices[least.argmin()]].mean(axis=0)
-        raise InputError(f"the {shape.name} at {show(centre)} is twisted or has no volume.")
+        raise InputError(
+            f"the {shape.name} at {show(centre)} is too twisted or flat to be split. "
+            "Mesh with triangles or tetrahedra."
+        )
     return Pieces(np.nonzero(real)[0], local[real])
 
 

@@ -54,7 +54,7 @@ def read(path: Path) -> SavedMesh:
         raise InputError("the file has no grid with both a Topology and a Geometry.")
     data = _Data(root, path)
     points = data.points(with_points[0])
-    blocks = []
+    blocks: list[Block] = []
     for grid in grids:
         is_foreign = grid in with_points[1:] and not np.array_equal(data.points(grid), points)
         if not is_foreign:
@@ -94,7 +94,9 @@ class _Data:
                 values = np.fromfile(self._beside(text), dtype, offset=int(item.get("Seek", 0)))
             case _:
                 values = np.fromstring(text, sep=" ")
-                values = values if kind == "float" else values.astype(np.int64)
+                # DOLFINx does not say that its tags are integers.
+                is_whole = kind != "float" or not re.search("[.a-zA-Z]", text)
+                values = values.astype(np.int64) if is_whole else values
         shape = [int(word) for word in item.get("Dimensions", "").split()]
         return values.reshape(shape or values.shape)
 

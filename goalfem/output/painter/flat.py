@@ -92,7 +92,7 @@ class Flat(Body):
         axes = figure.add_axes((0, 0, 1, 1))
         margin = (size - inner) / 2 * per_pixel
         extent = np.column_stack([low - margin, high + margin]).ravel()
-        axes.imshow(pixels, extent=tuple(extent), aspect="auto")
+        axes.imshow(pixels, extent=tuple(extent), aspect="auto", interpolation="none")
         axes.tick_params(labelsize=9, color="0.5")
         axes.ticklabel_format(scilimits=(-3, 5))
         axes.spines[:].set_color("0.7")

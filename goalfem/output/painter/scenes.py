@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pyvista
+from PIL import Image
 
 from goalfem.output.painter.styles import Arrays, Job, Scale
 
@@ -21,7 +22,8 @@ class Body:
         corners = arrays["points"][self.cells[:, : dim + 1], :dim]
         self.sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
         self.centres = corners.mean(axis=1)
-        self._plotter = pyvista.Plotter(off_screen=True, lighting="light kit")
+        self._plotter = pyvista.Plotter(off_screen=True, lighting="none")
+        self._plotter.add_light(pyvista.Light(position=(-0.2, 0.5, 1), light_type="camera light"))
         self._plotter.set_background("white")
         self._plotter.disable_anti_aliasing()
 
@@ -61,12 +63,14 @@ class Body:
     def render(self, size: tuple[int, int], compose: Callable[[Any], None]) -> np.ndarray:
         """The pixels of the scene that `compose` adds to the plotter, and aims its camera at."""
         plotter = self._plotter
+        plotter.suppress_rendering = True  # or each change would be rendered
         plotter.clear_actors()
         plotter.window_size = [OVERSAMPLING * extent for extent in size]
         compose(plotter)
         plotter.reset_camera_clipping_range()
+        plotter.suppress_rendering = False
         plotter.render()
-        return plotter.screenshot(return_img=True)
+        return np.asarray(Image.fromarray(plotter.screenshot()).reduce(OVERSAMPLING))
 
 
 def surface_of(grid: Any) -> Any:

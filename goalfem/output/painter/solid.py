@@ -13,7 +13,8 @@ from goalfem.output.painter.styles import Arrays, Job
 
 _PANEL = 620  # pixels
 _VIEW = np.array([0.8, 0.62, 1.0])
-_LIGHT = {"ambient": 0.45, "diffuse": 0.62}
+_LIGHT = {"ambient": 0.6, "diffuse": 0.55}
+_LIFT = 0.003  # towards the eye, so that lines are not lost in the surface that they lie on
 _FACES = ((0, 1, 3), (1, 2, 3), (2, 0, 3), (0, 2, 1))
 
 
@@ -110,7 +111,7 @@ class Solid(Body):
         surface = surface_of(grid)
         plotter.add_mesh(surface, preference="cell", **colours(surface), **_LIGHT)
         opacity = 0.8 if len(faces) < 20_000 else 0.4
-        edges = self.outlines(points, faces)
+        edges = self.outlines(points + _lift(plotter), faces)
         width = line_width(2 * len(faces))
         plotter.add_mesh(edges, color=styles.INK, line_width=width, opacity=opacity, lighting=False)
 
@@ -146,33 +147,37 @@ class Solid(Body):
         origin -= 1e-6 * normal * self._extent / self._extent.max()
         ridges = surface.extract_feature_edges(40, False, False, True, False)
 
-        def add(plotter: Any, pieces: list[Any]) -> None:
+        def add(plotter: Any, lines: Any, *pieces: Any) -> None:
             for piece in (piece for piece in pieces if piece.n_cells):
                 colours = scale.for_pyvista(piece.point_data["values"])
                 plotter.add_mesh(piece, preference="point", **colours, **_LIGHT)
-            if ridges.n_cells:
-                plotter.add_mesh(ridges, color=styles.INK, line_width=OVERSAMPLING, lighting=False)
+            if lines.n_cells:
+                lines = lines.translate(_lift(plotter))
+                plotter.add_mesh(lines, color=styles.INK, line_width=OVERSAMPLING, lighting=False)
 
-        opened = [surface.clip(normal, origin), grid.slice(normal, origin)]
-        return [self._panel(points, lambda p, s=s: add(p, s)) for s in ([surface], opened)]
+        behind = ridges.clip(normal, origin) if ridges.n_cells else ridges
+        lines = behind.append_polydata(surface.slice(normal, origin))
+        opened = (lines, surface.clip(normal, origin), grid.slice(normal, origin))
+        return [
+            self._panel(points, lambda plotter: add(plotter, ridges, surface)),
+            self._panel(points, lambda plotter: add(plotter, *opened)),
+        ]
 
     def _panel(
         self, points: np.ndarray, add: Callable[..., None], view: np.ndarray | None = None
     ) -> np.ndarray:
         view = self._view if view is None else view
-        towards = view / np.linalg.norm(view)
-        right = np.cross([0, 1, 0], towards) / np.hypot(towards[0], towards[2])
-        frame = np.array([right, np.cross(towards, right)])
+        towards, frame = view / np.linalg.norm(view), _screen_axes(view)
         seen = points @ frame.T
         low, high = seen.min(axis=0), seen.max(axis=0)
         centre, spans = (low + high) / 2 @ frame, 1.06 * (high - low)
         height = np.clip(_PANEL * spans[1] / spans[0], 0.45 * _PANEL, 1.1 * _PANEL)
 
         def compose(plotter: Any) -> None:
-            add(plotter)
             plotter.camera_position = [centre + 3 * towards, centre, frame[1]]
             plotter.camera.parallel_projection = True
             plotter.camera.parallel_scale = max(spans[1], spans[0] * height / _PANEL) / 2
+            add(plotter)
 
         return self.render((_PANEL, int(height)), compose)
 
@@ -180,10 +185,10 @@ class Solid(Body):
         """Axes with the two panels. The second is cut at `level`, or else seen from behind."""
         rows = min(len(panel) for panel in panels)
         pixels = np.hstack([panel[:rows] for panel in panels])
-        height, width = np.array(pixels.shape[:2]) / OVERSAMPLING
+        height, width = pixels.shape[:2]
         figure = Figure(figsize=(width / styles.DPI, height / styles.DPI), dpi=styles.DPI)
         axes = figure.add_axes((0, 0, 1, 1))
-        axes.imshow(pixels, extent=(0, width, 0, height))
+        axes.imshow(pixels, extent=(0, width, 0, height), interpolation="none")
         axes.set_axis_off()
         styles.set_title(axes, title)
         second = "from behind"
@@ -195,13 +200,19 @@ class Solid(Body):
         return axes
 
     def _add_triad(self, axes: Any) -> None:
-        towards = self._view / np.linalg.norm(self._view)
-        right = np.cross([0, 1, 0], towards) / np.hypot(towards[0], towards[2])
         origin = np.array([20.0, 0.0])
-        for name, step in zip(
-            "xyz", np.column_stack([right, np.cross(towards, right)]), strict=True
-        ):
+        for name, step in zip("xyz", _screen_axes(self._view).T, strict=True):
             ends = np.array([origin, origin + 34 * step]).T
             axes.plot(*ends, color="0.3", linewidth=0.9, clip_on=False, scalex=False, scaley=False)
             at = origin + 34 * step + 10 * step / np.linalg.norm(step)
             axes.text(*at, name, ha="center", va="center", fontsize=9, color="0.3")
+
+
+def _screen_axes(view: np.ndarray) -> np.ndarray:
+    """Right and up, for an eye in that direction that sees y upright."""
+    right = np.cross([0, 1, 0], view) / np.hypot(view[0], view[2])
+    return np.array([right, np.cross(view, right) / np.linalg.norm(view)])
+
+
+def _lift(plotter: Any) -> np.ndarray:
+    return -_LIFT * np.array(plotter.camera.direction)

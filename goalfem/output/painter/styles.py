@@ -45,9 +45,9 @@ class Scale:
                 colors.ListedColormap([PAPER, _STRONG[0]]), colors.Normalize(0, 1), ticks=[0, 1]
             )
         if on_cells and low >= 0 and high > 30 * low:
-            least = max(np.quantile(values[values > 0], 0.01), 1e-6 * high)
-            norm = colors.LogNorm(min(least, high / 10), high)
-            return Scale(colormaps["magma_r"], norm, "min" if low < norm.vmin else "neither")
+            least = np.clip(np.quantile(values[values > 0], 0.01), 1e-6 * high, high / 10)
+            norm = colors.LogNorm(least, high)
+            return Scale(colormaps["magma_r"], norm, "min" if low < least else "neither")
         if high - low <= 1e-12 * abs(high):
             margin = 0.1 * abs(high) or 1.0
             return Scale(colormaps["viridis"], colors.Normalize(low - margin, high + margin))
@@ -58,7 +58,7 @@ class Scale:
         bulk = np.interp([0.002 * shares[-1], 0.998 * shares[-1]], shares, values[order])
         width = bulk[1] - bulk[0]
         is_cut = np.array([bulk[0] - low, high - bulk[1]]) > 2 * width
-        is_cut &= width > 1e-3 * (high - low)
+        is_cut &= width > 1e-5 * (high - low)
         low, high = np.where(is_cut, bulk + np.array([-0.5, 0.5]) * width, [low, high])
         beyond = ("neither", "min", "max", "both")[is_cut @ [1, 2]]
         if min(-low, high) > 0.15 * max(-low, high):

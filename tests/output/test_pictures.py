@@ -1,0 +1,78 @@
+"""Pictures, checked by where their colours lie."""
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from matplotlib import colormaps, colors, image
+
+from goalfem.meshes.grids import grid
+from goalfem.output.painter.styles import Scale, boundary_colour
+from goalfem.output.pictures import draw_fields, draw_parts, picture_names
+
+
+def function(domain, element, values):
+    made = fem.Function(fem.functionspace(domain.mesh, element))
+    made.interpolate(values)
+    return made
+
+
+def drawn(pictures):
+    if "crashed" in pictures.failure:
+        pytest.skip("there is no OpenGL library")
+    assert not pictures.failure
+    return {name: image.imread(path)[..., :3] for name, path in pictures.paths.items()}
+
+
+def place_of(pixels, colour):
+    """Where most pixels of a colour lie, in shares of the picture from its lower left."""
+    rows, columns = np.nonzero(np.abs(pixels - colors.to_rgb(colour)).max(axis=2) < 0.06)
+    assert len(rows) > 50
+    return np.median(columns) / pixels.shape[1], 1 - np.median(rows) / pixels.shape[0]
+
+
+@pytest.mark.parallel
+def test_a_quadratic_peak_is_drawn_where_it_is(shared_tmp_path):
+    domain = grid([1, 1], [1e6, 0], [1e6 + 1e-3, 1e-3])
+    u = function(
+        domain, ("P", 2), lambda x: 2 - (1e3 * (x[0] - 1e6) - 0.3) ** 2 - (1e3 * x[1] - 0.7) ** 2
+    )
+    name = "$\\u/.._{"
+    pictures = drawn(draw_fields(shared_tmp_path, domain, {name: u}, mesh=False))
+    assert place_of(pictures[name], colormaps["viridis"](1.0)) == pytest.approx(
+        (0.33, 0.68), abs=0.07
+    )
+    domain.comm.barrier()
+    assert [path.name for path in shared_tmp_path.iterdir()] == ["_u___.png"]
+
+
+def test_the_inside_of_a_solid_is_shown_in_the_cut(tmp_path):
+    domain = grid([2, 2, 2])
+    fields = {
+        "u": function(domain, ("P", 2), lambda x: (x * (1 - x)).prod(axis=0)),
+        "indicator": function(domain, ("DG", 0), lambda x: x[0] ** 6),
+    }
+    shift = function(domain, ("P", 1, (3,)), lambda x: 1e-3 * x)
+    pictures = drawn(draw_fields(tmp_path, domain, fields, warp=shift, warped=["indicator"]))
+    assert list(pictures) == ["mesh", "u", "indicator"]
+    without_bar = pictures["u"][:, : int(0.88 * pictures["u"].shape[1])]
+    assert 0.6 < place_of(without_bar, colormaps["viridis"](0.6))[0] < 0.9
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_boundaries_are_drawn_on_their_sides(tmp_path, dim):
+    (pixels,) = drawn(draw_parts(tmp_path, grid([3] * dim))).values()
+    left, right = (place_of(pixels, boundary_colour(place))[0] for place in range(2))
+    assert left < 0.15 and right > 0.7
+
+
+def test_a_singular_peak_does_not_take_up_the_scale():
+    radii = np.geomspace(1e-8, 1, 2000)
+    scale = Scale.of(radii**-0.5, radii**2, on_cells=False)
+    assert scale.beyond == "max" and scale.norm.vmax < 10
+    assert Scale.of(radii, radii**2, on_cells=False).norm.vmax == 1
+
+
+def test_file_names_differ_whatever_the_case():
+    assert (
+        len({name.lower() for name in picture_names(["z_a", "z_A", "z/a", "Mesh"]).values()}) == 5
+    )
