@@ -1,7 +1,7 @@
 """A level of the dual weighted residual method, with the enriched dual."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -56,7 +56,8 @@ class WeightedLevel(MeshLevel):
             rtol = 1e-10 if start is None else 1e-6
             x, inverse = solve_system(primal, start, rtol=rtol, is_first=not self.memory.number)
         try:
-            enrichment = Enrichment(primal, x, self.vertices, clock)
+            leftover = primal.residual(x) if inverse is None else inverse.residual
+            enrichment = Enrichment(primal, x, leftover, self.vertices, clock)
             weighings = enrichment.weigh(self.goals, inverse and inverse.multigrid)
         finally:
             if inverse is not None:
@@ -82,6 +83,8 @@ class WeightedLevel(MeshLevel):
         )
         sizes = np.abs(weighing.indicators) + weighing.remainder
         estimate = self.observe(name, estimate, sizes, tolerance)
+        rough = parallel.total(self.domain.comm, self.indicators[name] * weighing.decay**2)
+        estimate = replace(estimate, rough=rough)
         if weighing.geometry > estimate.floor:
             # Nothing corrects this error, so it weighs as much as all others once it is too large.
             weight = weighing.geometry + estimate.spread * min(weighing.geometry / tolerance, 1.0)

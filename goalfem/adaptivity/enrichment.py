@@ -13,6 +13,7 @@ from goalfem import parallel
 from goalfem.adaptivity import inexactness
 from goalfem.adaptivity.goals import Goal
 from goalfem.adaptivity.level import Clock
+from goalfem.adaptivity.smoothness import decay
 from goalfem.adaptivity.targets import Target
 from goalfem.adaptivity.vertices import Vertices
 from goalfem.errors import SolveError
@@ -41,14 +42,18 @@ class Weighing:
     """The part of the dual that the primal space cannot hold."""
     indicators: np.ndarray = field(default_factory=lambda: np.empty(0))
     """Signed, at the vertices."""
+    decay: np.ndarray | float = 0.0
+    """For each cell, how much smaller the dual's highest degree is than the one below."""
     remainder: np.ndarray | float = 0.0
     """The size of what is not linear in the error, at the vertices."""
 
 
 class Enrichment:
-    """The solution `x` of `primal`, seen from the richer space."""
+    """The solution `x` of `primal`, whose solver left the residual `leftover`, seen from above."""
 
-    def __init__(self, primal: System, x: np.ndarray, vertices: Vertices, clock: Clock) -> None:
+    def __init__(
+        self, primal: System, x: np.ndarray, leftover: np.ndarray, vertices: Vertices, clock: Clock
+    ) -> None:
         self.primal, self._vertices, self._clock = primal, vertices, clock
         with clock("assemble dual"):
             problem, domain = primal.problem, primal.domain
@@ -58,6 +63,7 @@ class Enrichment:
             self._x = times(self._up, x)
             self._residual = self.rich.residual(self._x)
             self._tested = times(self._up, self._residual, transposed=True)
+            self._leftover = leftover
             if primal.upwinding is not None:
                 self._tested += forms.vector_of(
                     primal.upwinding, primal.space.dolfinx, primal.rule
@@ -123,10 +129,12 @@ class Enrichment:
             fine_terms = -residual * weighing.weight
             if self._whole is not None:
                 fine_terms += (load - times(self._whole, dual, transposed=True)) * self._missed
-            # What the primal space itself leaves: solver, quadrature and round-off.
-            coarse_terms = -self._tested * coarse
+            # What the primal space itself leaves. Only its quadrature asks for a finer mesh.
+            noise = inexactness.noise(times(self._up, inverse.weights**2 * abs(self._x), True))
+            quadrature = self._tested - self._leftover
+            quadrature[abs(quadrature) <= noise] = 0
             weighing.indicators = vertices.from_unknowns(rich, fine_terms)
-            weighing.indicators += vertices.from_unknowns(primal, coarse_terms)
+            weighing.indicators += vertices.from_unknowns(primal, -quadrature * coarse)
             if self.primal.upwinding is not None:
                 # Cell by cell, since by unknowns its terms are large and cancel.
                 upwinding = ufl.action(self.primal.upwinding, primal.function(coarse))
@@ -135,7 +143,8 @@ class Enrichment:
             if not target.is_exact:
                 weighing.indicators += vertices.from_cells(shares - raw_shares)
             estimate = parallel.total(rich.comm, weighing.indicators[: vertices.owned])
-            weighing.value = weighing.raw + estimate
+            weighing.value = weighing.raw + estimate - primal.dot(self._tested - quadrature, coarse)
+            weighing.decay = decay(rich, dual - weighing.lifting)
             magnitude = parallel.total(rich.comm, abs(shares)) + rich.dot(abs(load), abs(self._x))
             weighing.scale = parallel.total(rich.comm, abs(load)) * parallel.largest(
                 rich.comm, abs(self._x)

@@ -32,6 +32,11 @@ def round_off(space: Space, weights: np.ndarray, u: np.ndarray, z: np.ndarray) -
     return _EPSILON * space.comm.allreduce(total)
 
 
+def noise(products: np.ndarray) -> np.ndarray:
+    """The rounding error of sums whose terms are of these sizes."""
+    return 16 * _EPSILON * np.abs(products)
+
+
 def relative(domain: Domain) -> float:
     """The share of a goal's size that is uncertain, by rounding and by the geometry's fit."""
     patches = domain.patches

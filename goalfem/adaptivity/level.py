@@ -24,6 +24,8 @@ class Estimate:
     """The error that refining does not remove: round-off, solvers, inexact geometry."""
     geometry: float = 0.0
     """A bound on the error from the shape of the cells."""
+    rough: float = 0.0
+    """The spread, with each cell's part scaled by how slowly the dual converges there."""
     peak: float = 0.0
     """The largest indicator."""
     scale: float = 0.0

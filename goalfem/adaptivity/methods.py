@@ -28,7 +28,9 @@ def first_level(
         raise InputError(f"a goalfem.Problem is needed, not a {type(problem).__name__}.")
     estimator = settings.estimator
     if estimator != "enriched" and isinstance(problem, TwoPoint | Eigenproblem):
-        raise InputError(f'estimator = "{estimator}" is not for this kind of problem. Leave it out.')
+        raise InputError(
+            f'estimator = "{estimator}" is not for this kind of problem. Leave it out.'
+        )
     if not goals and estimator not in ("energy", "l2"):
         raise InputError('there is no goal. Give one, or choose estimator = "energy" or "l2".')
     if isinstance(problem, TwoPoint):

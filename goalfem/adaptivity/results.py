@@ -94,6 +94,11 @@ class Result:
         """
         return self.level.fields()
 
+    def _repr_html_(self) -> str:
+        from goalfem.output.notebook import result_html
+
+        return result_html(self)
+
     @property
     def _only_goal(self) -> Answer:
         if len(self.goals) != 1:

@@ -55,7 +55,10 @@ class Watch:
         )
         log_sizes, found = vertices.log_sizes, []
         for vertex in np.union1d(near, largest[:_NEWLY_WATCHED]):
-            point, now = tuple(points[vertex].tolist()), (owned[vertex], log_sizes[vertex])
+            point, now = (
+                tuple(points[vertex].tolist()),
+                (float(owned[vertex]), float(log_sizes[vertex])),
+            )
             if point in known:
                 found.append(known[point].seen_again(*now, is_noise=not now[0] > noise))
             elif now[0] > noise:

@@ -149,9 +149,28 @@ class Domain:
         """The measure of the boundaries named `on`, or of the whole; cut down to `where`."""
         return self._measure("ds", self.boundary(on, where))
 
-    def dS(self) -> Any:  # noqa: N802 (UFL's name)
-        """The measure of all inner facets."""
-        return ufl.Measure("dS", domain=self.mesh)
+    def dS(self, on: On | None = None) -> Any:  # noqa: N802 (UFL's name)
+        """The measure of the inner facets, or of those named `on`."""
+        if on is None:
+            return ufl.Measure("dS", domain=self.mesh)
+        topology, dim = self.mesh.topology, self.dim
+        topology.create_connectivity(dim - 1, dim)
+        topology.create_connectivity(dim, dim - 1)
+        facets_of = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
+        cells_of, near = topology.connectivity(dim - 1, dim), self.boundary(on).pairs
+        facets = facets_of[near[:, 0], near[:, 1]]
+        is_inner = np.diff(cells_of.offsets)[facets] == 2
+        near, facets, first = near[is_inner], facets[is_inner], cells_of.offsets[facets[is_inner]]
+        far = cells_of.array[first] + cells_of.array[first + 1] - near[:, 0]
+        far_facets = (facets_of[far] == facets[:, None]).argmax(axis=1)
+        return self._measure("dS", Selection(np.column_stack([near, far, far_facets])))
+
+    @cached_property
+    def h(self) -> fem.Function:
+        """The diameter of each cell, for forms. Unlike UFL's, it serves curved cells too."""
+        diameters = fem.Function(self.cell_space)
+        diameters.x.array[self.cell_space.dofmap.list[:, 0]] = simplices.diameters(self.corners)
+        return diameters
 
     def _measure(self, kind: str, selection: Selection) -> Any:
         return ufl.Measure(kind, domain=self.mesh, subdomain_data=selection)

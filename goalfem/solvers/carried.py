@@ -1,11 +1,12 @@
 """DOLFINx functions of a first mesh, carried with the cells to the meshes refined from it."""
 
-from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 from dolfinx import fem
 
+from goalfem.meshes.cells import CellField
 from goalfem.meshes.domain import Domain
+from goalfem.meshes.patches import Patches
 from goalfem.solvers.spaces import Space
 
 
@@ -13,13 +14,12 @@ def carried_name(function: Any) -> str:
     return f"function {function.count()}"
 
 
-def carrying(domain: Domain, functions: Iterable[fem.Function]) -> Domain:
-    """The domain with these functions of its own mesh on board."""
-    fields = {}
-    for function in functions:
-        space = Space(domain, function.ufl_element(), function.function_space)
-        fields |= space.to_cells(function.x.array[: space.owned], carried_name(function))
-    return domain.with_fields(fields)
+def fields_of(function: fem.Function, name: str) -> dict[str, CellField]:
+    """A function on any DOLFINx mesh of simplices, as that mesh's cells would carry it."""
+    mesh, nothing = function.function_space.mesh, cast(Any, None)
+    bare = Domain(mesh, nothing, nothing, Patches.none(mesh.topology.dim))
+    space = Space(bare, function.ufl_element(), function.function_space)
+    return space.to_cells(function.x.array[: space.owned], name)
 
 
 def on_domain(function: fem.Function, domain: Domain) -> fem.Function:

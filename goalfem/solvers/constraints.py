@@ -39,6 +39,10 @@ class Constraints:
 def constrain(space: Space, conditions: Sequence[Dirichlet]) -> Constraints:
     fixed, values = np.zeros(space.owned, dtype=bool), np.zeros(space.owned)
     for condition in conditions:
+        if condition.field is not None and len(space.fields) == 1:
+            raise InputError(
+                "field= is for mixed spaces. For one part of a vector, give component=."
+            )
         field = field_of(space.fields, condition.field)
         facets = space.domain.boundary(condition.on, condition.where).pairs
         for components, data in pieces(condition, field.dofs.shape[2]):
@@ -139,7 +143,11 @@ class _Nodes(PointEvaluator):
     """Evaluates position, and the functions that the domain carries, at points in cells."""
 
     def __init__(
-        self, points: np.ndarray, domain: Domain | None = None, cells: Any = None, weights: Any = None
+        self,
+        points: np.ndarray,
+        domain: Domain | None = None,
+        cells: Any = None,
+        weights: Any = None,
     ) -> None:
         super().__init__(points)
         self._domain, self._cells, self._weights = domain, cells, weights

@@ -1,5 +1,6 @@
 """Compiling and assembling forms whose measures come from a Domain."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.fem.forms import get_integration_domains
+from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from goalfem.errors import InputError
@@ -93,6 +95,28 @@ def with_rules_from(form: ufl.Form, degree: int) -> ufl.Form:
             i if i.metadata().get("quadrature_degree", -1) >= degree else i.reconstruct(metadata={})
             for i in form.integrals()
         ]
+    )
+
+
+def with_straight_sizes(form: ufl.Form, domain: Domain) -> ufl.Form:
+    """UFL knows no sizes of curved cells; penalties that ask for them get close ones."""
+    if not domain.is_curved:
+        return form
+
+    def size(node: Any) -> Any:
+        match node:
+            case classes.CellDiameter() | classes.MaxCellEdgeLength():
+                return domain.h
+            case classes.Circumradius() | classes.MinCellEdgeLength():
+                return domain.h / 2
+            case classes.CellVolume():
+                return abs(classes.JacobianDeterminant(domain.ufl)) / math.factorial(domain.dim)
+            case classes.FacetArea():
+                return abs(classes.FacetJacobianDeterminant(domain.ufl)) / max(domain.dim - 1, 1)
+        return None
+
+    return ufl.Form(
+        [i.reconstruct(integrands.rewritten(i.integrand(), size)) for i in form.integrals()]
     )
 
 

@@ -49,8 +49,8 @@ class LinearSolver:
         self._ksp: Any = None
         self._methods = self._choose_methods()
         self.iterations = 0
-        self.defect = 0.0
-        """The `load_norm` of the last solve's residual."""
+        self.residual, self.defect = np.empty(0), 0.0
+        """What the last solve left of its load, and the `load_norm` of that."""
 
     @property
     def is_direct(self) -> bool:
@@ -103,7 +103,7 @@ class LinearSolver:
         if not np.isfinite(size):
             raise SolveError("the linear system has entries that are not finite numbers.")
         if size == 0:
-            self.defect = 0.0
+            self.residual, self.defect = load, 0.0
             return np.zeros_like(load)
         while True:
             try:
@@ -162,7 +162,7 @@ class LinearSolver:
             if (reason := ksp.getConvergedReason()) < 0:
                 raise SolveError(f"PETSc reports {_reason_name(reason)}")
             solution += update
-            residual = load - times(self.matrix, solution, transposed)
+            residual = self.residual = load - times(self.matrix, solution, transposed)
             self.defect, scale = self.load_norm(residual), size + self.solution_norm(solution)
             if not np.isfinite(self.defect + scale):
                 raise SolveError("its result is not finite")

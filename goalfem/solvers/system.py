@@ -148,4 +148,4 @@ def checked_form(problem: Problem, u: fem.Function, domain: Domain, degree: int)
         raise InputError(
             "the residual must be linear in v, and have no other test or trial function."
         )
-    return form
+    return forms.with_straight_sizes(form, domain)

@@ -1,0 +1,107 @@
+"""The way in for a DOLFINx script: its forms, function, mesh tags and goal, as they stand."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+
+from goalfem.adaptivity.goals import Functional
+from goalfem.adaptivity.loop import solve
+from goalfem.adaptivity.results import Result
+from goalfem.errors import InputError
+from goalfem.solvers.problem import Dirichlet, Problem
+from goalfem.solvers.transplant import Transplant
+
+_AS_THEY_STAND = (
+    "Functions in the forms keep the values that they have on the first mesh. The error bar does "
+    "not cover how well those match the data that they were interpolated from."
+)
+
+
+def solve_forms(
+    equation: Any,
+    u: fem.Function,
+    conditions: Dirichlet | Sequence[Dirichlet],
+    goal: Any,
+    *,
+    tags: MeshTags | Sequence[MeshTags] = (),
+    **options: Any,
+) -> Result:
+    """Adapt a problem that is stated on one DOLFINx mesh. `options` are those of `solve`.
+
+    `equation` is F, F == 0, a == L or (a, L). `goal` is a form in u, a Goal, or a list or dict
+    of them. Conditions name parts by their numbers in `tags`, or in the tags of the measures.
+    u is where Newton's method starts, and stays as it is: the solution is the result's `u`.
+    """
+    if not isinstance(u, fem.Function):
+        raise InputError("u must be the dolfinx.fem.Function that the goal is written in.")
+    form = _residual(equation, u)
+    conditions = list(conditions) if isinstance(conditions, list | tuple) else [conditions]
+    if not all(isinstance(condition, Dirichlet) for condition in conditions):
+        raise InputError(
+            "a DOLFINx boundary condition knows only the unknowns of one mesh. Restate it as "
+            "goalfem.Dirichlet(value, on=tag) or goalfem.Dirichlet(value, where=marker)."
+        )
+    goals = (
+        list(goal.values())
+        if isinstance(goal, dict)
+        else goal
+        if isinstance(goal, list | tuple)
+        else [goal]
+    )
+    for each in goals:
+        if isinstance(each, ufl.Form) and (each.arguments() or u not in each.coefficients()):
+            raise InputError("a goal must be a form in the function u, with no test function.")
+    stated = [getattr(each, "of", None) for each in goals]
+    for value in (condition.value for condition in conditions):
+        stated += value if isinstance(value, list | tuple) else [value]
+    transplant = Transplant(
+        u,
+        [form, *(each for each in goals if isinstance(each, ufl.Form))],
+        [each for each in stated if isinstance(each, ufl.core.expr.Expr)],
+        [tags] if isinstance(tags, MeshTags) else list(tags),
+    )
+
+    def carried(goal: Any) -> Any:
+        if isinstance(goal, ufl.Form):
+            return Functional(lambda u, domain: transplant.form(goal, u, None, domain))
+        if isinstance(getattr(goal, "of", None), ufl.core.expr.Expr):
+            return replace(
+                goal, of=lambda u, domain: transplant.expression(goal.of, u, None, domain)
+            )
+        return goal
+
+    problem = Problem(
+        replace(transplant.domain, notices=(_AS_THEY_STAND,) * transplant.has_functions),
+        lambda u, v, domain: transplant.form(form, u, v, domain),
+        conditions,
+        element=transplant.element,
+        lowest_degree=transplant.degree,
+        start=0.0,
+    )
+    goals = list(map(carried, goals))
+    named = dict(zip(goal, goals, strict=True)) if isinstance(goal, dict) else goals
+    return solve(problem, named, **{"degree": transplant.degree, **options})
+
+
+def _residual(equation: Any, u: fem.Function) -> ufl.Form:
+    """One form, in which a trial function stands for u."""
+    if isinstance(equation, ufl.equation.Equation):
+        equation = (equation.lhs, equation.rhs)
+    left, right = (
+        equation if isinstance(equation, list | tuple) and len(equation) == 2 else (equation, 0)
+    )
+    if not isinstance(left, ufl.Form) or not (isinstance(right, ufl.Form | int | float)):
+        raise InputError("give the UFL forms themselves, as F or a == L, and not compiled ones.")
+    if isinstance(right, ufl.Form) and u in right.coefficients() and len(left.arguments()) == 2:
+        raise InputError("L depends on u. Give the nonlinear residual F, or copy u for use in L.")
+    form = left - right if isinstance(right, ufl.Form) else left
+    arguments = form.arguments()
+    if not arguments or any(a.ufl_function_space() != u.function_space for a in arguments):
+        raise InputError("the form needs a test function, from the space of u.")
+    if len(arguments) == 1 and u not in form.coefficients():
+        raise InputError("the form F does not depend on the function u.")
+    return form
