@@ -25,10 +25,11 @@ def run(args: argparse.Namespace) -> int:
     comm = MPI.COMM_WORLD
     with Terminal(comm, args.json) as terminal:
         terminal.stage(f"reading {args.file}")
+        found: dict[str, Any] = {}
         if args.file.suffix.lower() in MESH_SUFFIXES + GEOMETRY_SUFFIXES:
             if args.set:
                 raise InputError(f"--set is for problem files, and {args.file} is a mesh.")
-            domain, found = read_mesh(args.file, args.size, comm), {}
+            domain = read_mesh(args.file, args.size, comm)
             verdict = "The mesh can be used."
         else:
             domain, found = _check_problem(args, terminal)

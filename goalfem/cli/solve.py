@@ -1,7 +1,7 @@
 """goalfem solve: adapt until every goal meets its tolerance."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from mpi4py import MPI
@@ -71,7 +71,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _adapt(
     case: problemfile.Case,
-    exact: dict[str, float],
+    exact: Mapping[str, float],
     folder: ResultFolder,
     terminal: Terminal,
     stop_if_asked: Callable[[], None],
@@ -98,7 +98,7 @@ def _adapt(
     return result
 
 
-def _exact_values(case: problemfile.Case, terminal: Terminal) -> dict[str, float]:
+def _exact_values(case: problemfile.Case, terminal: Terminal) -> Mapping[str, float]:
     if case.exact is None or not case.goals:
         return {}
     from goalfem.adaptivity.exact import exact_values

@@ -42,7 +42,7 @@ _ARGUMENT_COUNTS = {
     **{"atan2": 2, "min": 2, "max": 2, "dot": 2, "where": 3},
 }
 _OTHER_SPELLINGS = {"ln": "log", "if": "where", "conditional": "where", "inner": "dot"}
-_COMPARISONS = {
+_COMPARISONS: dict[str, tuple[Callable[..., bool], Callable[..., Any]]] = {
     "<": (operator.lt, ufl.lt),
     "<=": (operator.le, ufl.le),
     ">": (operator.gt, ufl.gt),

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -175,7 +176,9 @@ class Table:
 
 
 def _folded(word: str) -> str:
-    return re.sub(r"[\s_\u2010-\u2015]+", "-", word.strip().casefold())
+    return re.sub(
+        r"[\s_\u2010-\u2015]+", "-", unicodedata.normalize("NFKC", word).strip().casefold()
+    )
 
 
 def _as_typed(value: Any) -> str:

@@ -70,10 +70,10 @@ def _find(entry: Entry, folder: Path) -> Path:
 def _grid(table: Table, dim: int, comm: MPI.Comm) -> Domain:
     lower = table["lower"].point(dim) if "lower" in table else [0.0] * dim
     upper = table["upper"].point(dim) if "upper" in table else [1.0] * dim
-    for axis, low, high in zip(AXES, lower, upper, strict=False):
+    for name, low, high in zip(AXES, lower, upper, strict=False):
         if not 0 < high - low < np.inf:
             entry = table.get("upper") or table["lower"]
-            entry.refuse(f"in {axis}, lower ({low:g}) must be below upper ({high:g}).")
+            entry.refuse(f"in {name}, lower ({low:g}) must be below upper ({high:g}).")
     cells = table.get("cells") or Entry(DEFAULT_CELLS, "", {})
     counts = cells.items(dim, "axis") if cells.is_list else [cells] * dim
     whole_counts = [count.whole() for count in counts]

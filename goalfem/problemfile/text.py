@@ -28,6 +28,7 @@ _PLAIN = str.maketrans(
 )
 _MAX_REPAIRS = 200
 _HINTS = (
+    (r"^```", "Remove the lines that begin with ```."),
     (r"^\s*\[(boundary|goal)\]", "To give several, head each with double brackets."),
     (r'"[^"]*\\', 'In a path write "/" for the backslash, or use single quotes.'),
     (r"=\s*[-+]?\d+,\d", "Decimals take a point, not a comma."),
@@ -74,12 +75,20 @@ def decode(content: bytes) -> tuple[str, str]:
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise InputError(f"it is no valid {encoding.upper()} text. Save it as UTF-8.") from None
-        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        text = "".join(map(_decode_line, content.splitlines(keepends=True)))
         number = content.count(b"\n", 0, error.start) + 1
-        notice = f"line {number} is not UTF-8, so the file was read as Windows-1252."
+        notice = f"line {number} is not UTF-8, so it and any like it were read as Windows-1252."
     if "\0" in text:
         raise InputError("it is a binary file, where a problem file in TOML is needed.")
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a")), notice
+
+
+def _decode_line(line: bytes) -> str:
+    """A file that two editors have saved can hold lines of both encodings."""
+    try:
+        return line.decode("utf-8")
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")
 
 
 def _encoding(content: bytes) -> str:

@@ -61,7 +61,9 @@ def test_solve_shows_each_step_and_the_answer(capfd):
 
 
 def test_json_is_alone_on_standard_output_on_two_ranks():
-    Path("chatty.toml").write_text(Path(EXAMPLE).read_text() + "[solver]\nksp_type = 'cg'\nksp_monitor = true\n")
+    Path("chatty.toml").write_text(
+        Path(EXAMPLE).read_text() + "[solver]\nksp_type = 'cg'\nksp_monitor = true\n"
+    )
     Path("json.py").write_text("raise SystemExit('a file of the user was imported')")
     options = ["--json", "-n", "2", "--set", "a=10", "--tol", "1e-3", "--out", "mes résultats"]
     done = shell("solve", "chatty.toml", *QUICK, *options, PYTHONSAFEPATH="1")

@@ -46,6 +46,7 @@ SAVED = {
     "UTF-16": ROD.replace("\n", "\r\n").encode("utf-16"),
     "UTF-16 big-endian without a mark": ROD.encode("utf-16-be"),
     "Windows-1252": ROD.replace("2*a", "2×a").replace("^2", "²").encode("cp1252"),
+    "one line in Windows-1252": ROD.replace("pi", "π").encode() + "# 20 °C".encode("cp1252"),
     "CRLF": ROD.replace("\n", "\r\n").encode(),
     "CR": ROD.replace("\n", "\r").encode(),
     "letter case": re.sub("diffusion|left|integral|interval", lambda m: m[0].title(), ROD).encode(),
@@ -68,7 +69,7 @@ def test_any_way_of_saving_gives_the_same_answer(how, tmp_path):
     case = load(path)
     assert (case.name, case.title) == ("tige é", "Wärme")
     assert value(case) == pytest.approx(HEAT, rel=1e-10)
-    assert ("Windows-1252" in "".join(case.notices)) == (how == "Windows-1252")
+    assert ("Windows-1252" in "".join(case.notices)) == ("Windows-1252" in how)
 
 
 def test_an_override_reaches_the_formulas():
@@ -168,8 +169,10 @@ def test_the_fingerprint_covers_the_files_that_a_mesh_file_names(tmp_path):
     assert len(prints) == 2
 
 
-ODD_VALUES = """0 -1 3 0.5 1e400 nan true "" "x" "u" "n" "x<0.5" "free" "manufactured" "left" [] [[]]
-    [0] [1,2] [[0,0],[1,1]] ["free","free"] [true] {} {a=1} [{}] [{on="left"}] 2020-01-01""".split()
+ODD_VALUES = """
+    0 -1 3 0.5 1e400 nan true "" "x" "u" "n" "x<0.5" "free" "manufactured" "left" [] [[]]
+    [0] [1,2] [[0,0],[1,1]] ["free","free"] [true] {} {a=1} [{}] [{on="left"}]
+    2020-01-01""".split()
 KEY_LINES = [
     (name, number)
     for name, path in examples().items()
