@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +31,25 @@ def fitted_rate(sizes: Sequence[float], errors: Errors, round_off: Floors = 0.0)
     if len({size for size, _ in logs}) < 2:
         return None
     return float(np.polyfit(*np.transpose(logs), 1)[0])
+
+
+def add_rates(
+    rows: Sequence[dict[str, Any]],
+    sizes: Sequence[float],
+    *keys: str,
+    round_off: Floors = 0.0,
+    prefix: str = "rate_",
+) -> None:
+    """Give each row the rates of its errors under these keys, as prefix + key."""
+    for key in keys:
+        found = rates(sizes, [row.get(key) for row in rows], round_off)
+        for row, rate in zip(rows, found, strict=True):
+            row[prefix + key] = rate
+
+
+def round_off(dofs: int, dim: int, order: int = 2) -> float:
+    """About the relative error that round-off leaves in solving an equation of that order."""
+    return float(np.finfo(float).eps) * (200 + 8 * (dofs ** (1 / dim) / order) ** order)
 
 
 def _logarithms(

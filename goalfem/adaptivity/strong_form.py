@@ -29,7 +29,7 @@ class Term:
     entities: np.ndarray | None
 
 
-@dataclass(frozen=True)
+@dataclass
 class StrongForm:
     """Each list adds up to the quantity that it is named for. Stabilisation has no part in it."""
 
@@ -39,6 +39,8 @@ class StrongForm:
     """With one more axis, for the normal: k grad u."""
     load: list[Term]
     """The flux that is prescribed on facets."""
+    parts: int = 0
+    """How often it was integrated by parts."""
 
 
 def strong_form(problem: Problem, u: Any, domain: Domain) -> StrongForm:
@@ -56,7 +58,7 @@ def strong_form(problem: Problem, u: Any, domain: Domain) -> StrongForm:
         if integral.integral_type() == "exterior_facet":
             found.load.append(Term(_cut(-value, weight), entities))
             continue
-        flux = None
+        found.parts, flux = max(found.parts, len(slopes)), None
         for factor in reversed(slopes):
             flux = factor if flux is None else factor - _divergence(flux)
         if flux is not None:

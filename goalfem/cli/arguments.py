@@ -73,9 +73,10 @@ def _converge(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="the problem file")
     _common(parser)
     parser.add_argument(
-        "--degree", type=_count, nargs="+", action="extend", metavar="N", help="one or more degrees"
+        "--degree", type=_counts, nargs="+", action="extend", metavar="N", help="such as 1,2"
     )
     parser.add_argument("--levels", type=_count, metavar="N", help="how many meshes")
+    parser.add_argument("--max-dofs", metavar="N", help=ADAPT_FLAGS["max_dofs"][1])
 
 
 def _study(parser: argparse.ArgumentParser) -> None:
@@ -141,6 +142,10 @@ def _count(text: str) -> int:
     if not text.strip().isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f'"{text}" is no whole number of at least 1')
     return int(text)
+
+
+def _counts(text: str) -> list[int]:
+    return [_count(item) for item in text.split(",")]
 
 
 def _nearest(word: str, choices: Sequence[str]) -> str:

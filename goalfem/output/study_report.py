@@ -30,12 +30,14 @@ class Report:
         *,
         fields: bool = True,
         pictures: bool = True,
+        page: str = "report",
     ) -> None:
         prepare_folder(folder, comm)
         self.name, self.title, self.folder, self.comm = name, title, folder, comm
         self.tables: dict[str, Table] = {}
         self.conclusions: list[str] = []
         self._terminal, self._fields, self._pictures = terminal, fields, pictures
+        self._page = folder / f"{page}.html"
         self._blocks: list[str] = []
         self._say(f"{title}\n")
 
@@ -113,10 +115,10 @@ class Report:
         blocks += [*map(html.paragraph, self.conclusions), html.heading("Tables and figures")]
         page = html.page(self.title, blocks + self._blocks)
         self._write("", "json", json.dumps(document, indent=1, allow_nan=False) + "\n")
-        parallel.on_root(self.comm, lambda: write_atomically(self.folder / "report.html", page))
+        parallel.on_root(self.comm, lambda: write_atomically(self._page, page))
         for sentence in self.conclusions:
             self._say(sentence)
-        self._say(f"\nThe tables and report.html are in {self.folder}")
+        self._say(f"\nThe tables and {self._page.name} are in {self.folder}")
         return document
 
     def _stem(self, suffix: str) -> str:

@@ -33,20 +33,20 @@ def error_norms(
     domain: Domain,
     names: tuple[str, ...] = NORMS,
     problem: Problem | None = None,
-    solution: Any = None,
 ) -> dict[str, Norm]:
     """Norms of reference - u, two UFL expressions of one shape. All ranks call this together.
 
     Vectors count by their length. The energy norm is left out unless `problem` has one. If it
-    depends on the solution it is taken at `solution`, by default the reference.
+    depends on the solution it is taken at the reference.
     """
     names = tuple(name for name in names if name != "energy" or (problem and problem.energy))
-    solution = reference if solution is None else solution
+    if not names:
+        return {}
 
     def integrand(name: str, w: Any) -> Any:
         if name == "energy":
             assert problem and problem.energy
-            return problem.energy(w, solution, domain)
+            return problem.energy(w, reference, domain)
         square = ufl.inner(w, w)
         if name.startswith("h1"):
             slope = ufl.inner(ufl.grad(w), ufl.grad(w))

@@ -1,0 +1,247 @@
+"""Errors and observed rates of any problem under uniform refinement."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import ufl
+
+from goalfem.adaptivity import discretisations
+from goalfem.adaptivity.discretisations import Solved
+from goalfem.adaptivity.exact import Value, exact_expression, exact_values
+from goalfem.adaptivity.goals import Goal, named_goals
+from goalfem.adaptivity.preparation import MAX_DEGREE
+from goalfem.adaptivity.rates import round_off
+from goalfem.adaptivity.settings import Settings
+from goalfem.adaptivity.stopping import affordable_unknowns
+from goalfem.errors import InputError, SolveError, blaming
+from goalfem.formulas.formula import Data
+from goalfem.meshes.domain import Domain
+from goalfem.solvers.carried import on_domain
+from goalfem.solvers.discrete import check_degree
+from goalfem.solvers.norms import Norm, error_norms
+from goalfem.solvers.problem import Problem
+from goalfem.solvers.two_point import TwoPoint
+
+NORMS = ("l1", "l2", "max", "h1", "energy")
+
+_FEWEST_LEVELS, _USUAL_LEVELS = 3, 6
+_QUICK_CELLS = {1: 1e5, 2: 4e4, 3: 2.5e4}
+_QUICK_UNKNOWNS = 1e5
+_HIGHEST_SPLINE = 24
+_ROUGH = 0.03  # an error that is less certain than this gets a notice
+
+
+@dataclass(frozen=True)
+class Error:
+    """No rate can be read from an error whose size is not above its `floor`."""
+
+    value: float
+    floor: float
+
+
+@dataclass(frozen=True)
+class Rung:
+    """One solve. An error is missing where there is nothing to measure it against."""
+
+    degree: int
+    cells: int
+    dofs: int
+    h: float
+    seconds: float
+    values: Mapping[str, Value]
+    norms: dict[str, Error] = field(default_factory=dict)
+    goals: dict[str, Error] = field(default_factory=dict)
+    changes: dict[str, Error] = field(default_factory=dict)
+    """With no exact solution, for the two rungs below the top: the norms of the next step."""
+
+
+@dataclass
+class Convergence:
+    """A series of rungs for each degree; or one series, in which the degree rises."""
+
+    series: list[list[Rung]]
+    has_exact: bool
+    true_values: Mapping[str, Value]
+    reason: str = ""
+    """Why there are fewer levels than were asked for, or than give a rate."""
+    notices: list[str] = field(default_factory=list)
+
+
+def converge(
+    problem: Problem,
+    goal: Any = None,
+    *,
+    exact: Data | None = None,
+    degrees: Sequence[int] = (),
+    levels: int | None = None,
+    max_dofs: int | None = None,
+    solver: Mapping[str, Any] | None = None,
+    on_stage: Callable[[str], None] = lambda text: None,
+) -> Convergence:
+    """Measure against `exact`, else against each series' finest solution. All ranks call this.
+
+    The first mesh is taken as it is, and not fitted to jumps. A two-point problem with no
+    `degrees` has its degree raised instead. `goal` is as for `solve`.
+    """
+    goals, degrees = named_goals(goal, Settings()), list(dict.fromkeys(degrees))
+    is_raised = isinstance(problem, TwoPoint) and not degrees
+    degrees = degrees or [problem.lowest_degree]
+    highest = _HIGHEST_SPLINE if isinstance(problem, TwoPoint) else MAX_DEGREE[problem.domain.dim]
+    for degree in degrees:
+        check_degree(problem, degree)
+        if degree > highest:
+            raise InputError(f"degree = {degree} is too high: here the limit is {highest}.")
+    on_stage("evaluating the goals of the exact solution")
+    true_values = {} if exact is None else exact_values(problem, goals, exact)
+    found = Convergence([], exact is not None, true_values)
+    if discretisations.is_morley(problem) and 2 in degrees:
+        found.notices.append(
+            "degree 2 is Morley's element, and its norms are summed cell by cell."
+            + " It keeps the first mesh's polygonal outline." * problem.domain.is_curved
+        )
+    for degree in degrees:
+        if isinstance(problem, TwoPoint) and is_raised:
+            solutions = discretisations.raised(problem, 2 * degree - 1)
+        else:
+            solutions = discretisations.refined(problem, degree, solver or {})
+        ladder = _Ladder(problem, goals, exact, found, on_stage)
+        ladder.climb(solutions, levels, max_dofs, is_raised)
+    return found
+
+
+@dataclass
+class _Ladder:
+    """Adds one series to what has been `found`."""
+
+    problem: Problem
+    goals: Mapping[str, Goal]
+    exact: Data | None
+    found: Convergence
+    on_stage: Callable[[str], None]
+
+    def climb(
+        self, solutions: Iterator[Solved], levels: int | None, max_dofs: int | None, is_raised: bool
+    ) -> None:
+        rungs: list[Rung] = []
+        functions, dim = [], self.problem.domain.dim
+        while True:
+            self.on_stage(f"solving on level {len(rungs) + 1}")
+            began = time.perf_counter()
+            try:
+                solved = next(solutions)
+            except SolveError as error:
+                if not rungs:
+                    raise
+                self.found.reason = f"Level {len(rungs) + 1} could not be solved: {error}"
+                break
+            rungs.append(self._rung(solved, time.perf_counter() - began))
+            functions.append(solved.u)
+            growth = 1 if is_raised else 2**dim
+            if len(rungs) == (levels or _USUAL_LEVELS + 2 * is_raised):
+                break
+            is_slow = growth * rungs[-1].cells > _QUICK_CELLS[dim]
+            is_slow |= growth * solved.dofs > _QUICK_UNKNOWNS
+            if levels is None and is_slow and len(rungs) >= _FEWEST_LEVELS:
+                break
+            max_dofs = max_dofs or affordable_unknowns(solved)  # type: ignore[arg-type]
+            if is_raised and solved.degree + 2 > _HIGHEST_SPLINE:
+                self.found.reason = f"The degree cannot go above {_HIGHEST_SPLINE}."
+                break
+            if _next_dofs(rungs, growth) > max_dofs:
+                if levels is not None or len(rungs) < _FEWEST_LEVELS:
+                    self.found.reason = f"A finer mesh would pass max_dofs = {max_dofs:,} unknowns."
+                break
+        self._compare(rungs, functions, solved)
+        self.found.series.append(rungs)
+
+    def _rung(self, solved: Solved, seconds: float) -> Rung:
+        values = {}
+        for name, goal in self.goals.items():
+            with blaming(f'the goal "{name}"'):
+                if (value := solved.value(self.problem, goal)) is not None:
+                    values[name] = value
+        rung = Rung(solved.degree, solved.domain.cell_count, solved.dofs, solved.h, seconds, values)
+        if self.exact is not None:
+            self.on_stage(f"measuring the errors with {solved.dofs:,} unknowns")
+            known = exact_expression(self.problem, self.exact, solved.domain)
+            rung.norms.update(self._norms(solved.u, known, solved.domain, self._noise(rung)))
+        return rung
+
+    def _compare(self, rungs: list[Rung], functions: list[Any], finest: Solved) -> None:
+        """Let the finest solution stand in for what is not known exactly."""
+        for rung, u in zip(rungs, functions, strict=True):
+            if self.exact is None and rung is not rungs[-1]:
+                self.on_stage(f"measuring the errors with {rung.dofs:,} unknowns")
+                coarse, noise = on_domain(u, finest.domain), self._noise(rungs[-1])
+                rung.norms.update(self._norms(coarse, finest.u, finest.domain, noise))
+            for name, value in rung.values.items():
+                is_known = name in self.found.true_values
+                if is_known or rung is not rungs[-1]:
+                    true = self.found.true_values[name] if is_known else rungs[-1].values[name]
+                    noise = self._noise(rung if is_known else rungs[-1]) * value.size
+                    floor = noise + true.uncertainty + value.uncertainty
+                    rung.goals[name] = Error(true - value, floor)
+        if self.exact is None and len(rungs) > 2:
+            pair = (on_domain(u, finest.domain) for u in functions[-3:-1])
+            rungs[-3].changes.update(
+                self._norms(next(pair), next(pair), finest.domain, self._noise(rungs[-1]))
+            )
+            rungs[-2].changes.update(rungs[-2].norms)
+
+    def _noise(self, rung: Rung) -> float:
+        # The bases of high order are scaled so that only the number of cells tells.
+        order, dim = discretisations.differential_order(self.problem), self.problem.domain.dim
+        if order == 2:
+            return round_off(rung.dofs, dim)
+        is_graded = (
+            isinstance(self.problem, TwoPoint)
+            and rung.h * rung.cells > 1.5 * self.problem.domain.extent[0]
+        )
+        return round_off(rung.dofs, dim) if is_graded else round_off(rung.cells, dim, order)
+
+    def _norms(self, u: Any, reference: Any, domain: Domain, noise: float) -> dict[str, Error]:
+        """Of a mixed space, the norms are the first field's. The others get an L2 norm each."""
+        element = u.ufl_element()
+        if not element.is_mixed:
+            norms = error_norms(u, reference, domain, NORMS, self.problem)
+        else:
+            ends = np.cumsum([0, *(part.reference_value_size for part in element.sub_elements)])
+            names = list(self.problem.quantities(u, domain))
+            norms = {}
+            for number, span in enumerate(map(range, ends, ends[1:])):
+                pair = [ufl.as_vector([w[i] for i in span]) for w in (u, reference)]
+                if number == 0:
+                    norms |= error_norms(*pair, domain, NORMS)
+                    norms |= error_norms(u, reference, domain, ("energy",), self.problem)
+                else:
+                    name = names[number] if number < len(names) else f"u{number}"
+                    norms[f"{name}_l2"] = error_norms(*pair, domain, ("l2",))["l2"]
+        return self._errors(norms, noise)
+
+    def _errors(self, norms: Mapping[str, Norm], noise: float) -> dict[str, Error]:
+        errors = {
+            n: Error(e.error, noise * e.size) for n, e in norms.items() if math.isfinite(e.error)
+        }
+        if "h1" in errors and "energy" in errors and errors["h1"].value <= errors["h1"].floor:
+            # A constant has no energy to compare the error's with.
+            errors["energy"] = Error(errors["energy"].value, math.inf)
+        for name in norms.keys() - errors.keys():
+            self._notice(f"the {name} error is left out, since it is not a finite number.")
+        for name, error in errors.items():
+            if error.value > error.floor and not norms[name].uncertainty < _ROUGH:
+                self._notice(f"the {name} error is rough: its integral does not settle.")
+        return errors
+
+    def _notice(self, text: str) -> None:
+        if text not in self.found.notices:
+            self.found.notices.append(text)
+
+
+def _next_dofs(rungs: Sequence[Rung], growth: int) -> float:
+    """The growth nears that of the cells from below, and halves its distance at each level."""
+    seen = rungs[-1].dofs / rungs[-2].dofs if len(rungs) > 1 and rungs[-2].dofs else growth
+    return rungs[-1].dofs * (seen + 1.1 * growth) / 2.1

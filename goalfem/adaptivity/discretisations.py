@@ -1,0 +1,115 @@
+"""A problem solved on a sequence of finer and finer spaces, with no adapting."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from goalfem import parallel
+from goalfem.adaptivity.exact import Value, value_of
+from goalfem.adaptivity.goals import Goal
+from goalfem.meshes import simplices
+from goalfem.meshes.distribution import with_ghosts
+from goalfem.meshes.domain import Domain
+from goalfem.meshes.grids import tensor_grid
+from goalfem.meshes.refinement import refine
+from goalfem.solvers import forms
+from goalfem.solvers.carried import carried_name, fields_of, on_domain
+from goalfem.solvers.cut_cells import across_jumps
+from goalfem.solvers.discrete import solve_system
+from goalfem.solvers.morley_methods import morley_plate
+from goalfem.solvers.plate import Plate
+from goalfem.solvers.problem import Problem
+from goalfem.solvers.system import System
+from goalfem.solvers.two_point import TwoPoint, spline_solution
+from goalfem.solvers.two_point_knots import first_breaks
+
+
+@dataclass(frozen=True)
+class Solved:
+    """`domain` carries this solution and all before it, for `on_domain`."""
+
+    domain: Domain
+    degree: int
+    dofs: int
+    u: fem.Function
+    system: System | None = None
+
+    @property
+    def h(self) -> float:
+        return parallel.largest(self.domain.comm, simplices.diameters(self.domain.corners))
+
+    def value(self, problem: Problem, goal: Goal) -> Value | None:
+        """The raw value of a goal, unless it needs a residual that this method does not give."""
+        if self.system is None and goal.kind == "reaction":
+            return None
+        terms = goal.terms(problem, self.u, self.domain)
+        try:
+            value = value_of(terms, self.domain, self.degree + 3, rtol=1e-13)
+        except NotImplementedError:
+            divisor = 1.0 if terms.divisor is None else forms.integrate(terms.divisor)
+            value = Value(forms.integrate(terms.form) / divisor)
+        lifted = np.zeros(0)
+        if self.system is not None and terms.lifting is not None:
+            lifted = terms.lifting * self.system.residual(self.u.x.array[: len(terms.lifting)])
+        more, size = (parallel.total(self.domain.comm, part) for part in (lifted, abs(lifted)))
+        return Value(value + more, value.uncertainty, value.size + size).times(goal.scale)
+
+
+def is_morley(problem: Problem) -> bool:
+    return isinstance(problem, Plate) and problem.domain.dim == 2
+
+
+def differential_order(problem: Problem) -> int:
+    return (
+        2 * problem.nu if isinstance(problem, TwoPoint) else 4 if isinstance(problem, Plate) else 2
+    )
+
+
+def refined(problem: Problem, degree: int, options: Mapping[str, Any]) -> Iterator[Solved]:
+    """On the first mesh, and then with every edge halved, again and again."""
+    morley = is_morley(problem) and degree == 2
+    domain = problem.domain.with_order(1 if morley else degree + 1)
+    last: fem.Function | None = None
+    while True:
+        system = None
+        if morley:
+            u, dofs = morley_plate(problem, domain)  # type: ignore[arg-type]
+        elif isinstance(problem, TwoPoint):
+            u, dofs = spline_solution(problem, degree, domain)
+        else:
+            system = _galerkin(across_jumps(problem, degree), domain, degree, options, last)
+            u, dofs, domain = system.u, system.space.size, system.domain
+        domain, last = domain.with_fields(fields_of(u, carried_name(u))), u
+        yield Solved(domain, degree, dofs, u, system)
+        domain = refine(domain)
+
+
+def raised(problem: TwoPoint, degree: int) -> Iterator[Solved]:
+    """On knots that are graded into the layers, with two degrees more each time."""
+    domain = tensor_grid([first_breaks(problem)], comm=problem.domain.comm)
+    while True:
+        u, dofs = spline_solution(problem, degree, domain)
+        domain = domain.with_fields(fields_of(u, carried_name(u)))
+        yield Solved(domain, degree, dofs, u)
+        degree += 2
+
+
+def _galerkin(
+    problem: Problem, domain: Domain, degree: int, options: Mapping[str, Any], last: Any
+) -> System:
+    system = System(problem, domain, degree, options)
+    if forms.has_inner_facets(system.form) and (ghosted := with_ghosts(domain)) is not domain:
+        system = System(problem, ghosted, degree, options)
+    start = None
+    if last is not None and not system.is_linear:
+        start = on_domain(last, system.domain).x.array[: system.space.owned]
+    solution, inverse = solve_system(system, start, rtol=1e-13, is_first=last is None)
+    if inverse is not None:
+        inverse.close()
+    elif start is not None:  # Newton's method stops early when it has a start
+        solution = solve_system(system, solution, rtol=1e-13, is_first=False)[0]
+    system.set(solution)
+    return system

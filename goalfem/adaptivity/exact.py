@@ -1,0 +1,145 @@
+"""The goals of a solution that is known, integrated adaptively and without compiling."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import ufl
+
+from goalfem.adaptivity import inexactness
+from goalfem.adaptivity.goals import Goal, Terms, named_goals
+from goalfem.adaptivity.settings import Settings
+from goalfem.formulas.formula import Data, as_expression
+from goalfem.formulas.translate import constant
+from goalfem.meshes.domain import Domain
+from goalfem.meshes.fitting import fit
+from goalfem.solvers import forms, integrands
+from goalfem.solvers.coefficients import shaped
+from goalfem.solvers.cubature import integrate_adaptively
+from goalfem.solvers.problem import Problem
+from goalfem.solvers.system import System
+
+_EPSILON = float(np.finfo(float).eps)
+_SAFETY = 20  # at a singularity, two Gauss rules differ by a tenth of their error
+_USELESS = 1e-4  # of the integral of the integrand's size
+_FIRST_PASS = 1e6  # points
+_TRUE_SHAPE = {1: 1, 2: 12, 3: 8}  # the order of cells that follow the geometry closely
+
+
+class Value(float):
+    """A number that is off by at most about `uncertainty`. Nothing cancels in its `size`."""
+
+    uncertainty: float
+    size: float
+
+    def __new__(cls, value: float, uncertainty: float = 0.0, size: float = 0.0) -> Self:
+        made = super().__new__(cls, value)
+        made.size = max(float(size), abs(made))
+        made.uncertainty = float(uncertainty) + 8 * _EPSILON * made.size
+        return made
+
+    def times(self, factor: float) -> "Value":
+        return Value(factor * self, abs(factor) * self.uncertainty, abs(factor) * self.size)
+
+
+def exact_values(problem: Problem, goals: Any, exact: Data) -> dict[str, Value]:
+    """The true value of each goal, where it can be found. All ranks call this together."""
+    values = {}
+    for name, goal in named_goals(goals, Settings()).items():
+        try:
+            value = _true_value(problem, goal, exact)
+        except NotImplementedError:
+            continue
+        if math.isfinite(value) and value.uncertainty <= _USELESS * value.size:
+            values[name] = value
+    return values
+
+
+def exact_expression(problem: Problem, exact: Data, domain: Domain) -> Any:
+    """The solution in UFL. Last fields that are left out, such as a pressure, are NaN."""
+    element = problem.element_of(problem.lowest_degree)
+    shape = ufl.FunctionSpace(domain.ufl, element).value_shape
+    if not element.is_mixed:
+        return shaped("exact", exact, domain.ufl, {}, [shape])
+    given = as_expression(exact, domain.ufl)
+    parts = list(given) if given.ufl_shape else [given]
+    parts += [constant(domain.ufl, np.nan)] * (shape[0] - len(parts))
+    solution = shaped("exact", ufl.as_vector(parts), domain.ufl, {}, [shape])
+    return _centred(problem, solution, domain)
+
+
+def value_of(terms: Terms, domain: Domain, points: int, rtol: float = 2e-15) -> Value:
+    """The form over the divisor, by rules of so many points in each direction."""
+    value = _integral(terms.form, domain, points, rtol)
+    if terms.divisor is None:
+        return value
+    if not (divisor := _integral(terms.divisor, domain, points, rtol)):
+        return Value(np.nan)
+    uncertainty = value.uncertainty + abs(value) * divisor.uncertainty / divisor
+    return Value(value / divisor, uncertainty / divisor, value.size / divisor)
+
+
+def _true_value(problem: Problem, goal: Goal, exact: Data) -> Value:
+    def stated(domain: Domain) -> Terms | float:
+        return goal.of_exact(problem, exact_expression(problem, exact, domain), domain)
+
+    def integrated(domain: Domain) -> Value:
+        affordable = (_FIRST_PASS / domain.cell_count) ** (1 / domain.dim)
+        terms = stated(domain)
+        assert isinstance(terms, Terms)
+        return value_of(terms, domain, int(np.clip(affordable, 4, 9)))
+
+    if not isinstance(terms := stated(problem.domain), Terms):
+        return Value(goal.scale * terms)
+    in_cells: list[Any] = []
+    on_facets: list[Any] = []
+    for integral in terms.form.integrals():
+        selection = forms.selection_of(integral)
+        found = (integral.integrand(), selection.weight, selection.chosen_by)
+        listed = in_cells if integral.integral_type() == "cell" else on_facets
+        listed += [expression for expression in found if expression is not None]
+    domain = fit(problem.domain, in_cells, on_facets).with_order(_TRUE_SHAPE[problem.domain.dim])
+    value = integrated(domain)
+    uncertainty = value.uncertainty + inexactness.relative(domain) * value.size
+    if domain.is_curved:
+        uncertainty += abs(value - integrated(domain.with_order(domain.order - 2)))
+    return Value(value, uncertainty, value.size).times(goal.scale)
+
+
+def _integral(form: ufl.Form, domain: Domain, points: int, rtol: float) -> Value:
+    sums = np.zeros(3)
+    for integral in form.integrals():
+        selection, integrand = forms.selection_of(integral), integral.integrand()
+        entities = selection.entities
+        if selection.weight is not None:
+            integrand = ufl.conditional(selection.weight, integrand, 0.0)
+        if integral.integral_type() == "exterior_facet":
+            integrand = integrands.forgiving(integrand)
+            entities = domain.boundary().entities if entities is None else entities
+        elif integral.integral_type() != "cell":
+            raise NotImplementedError(f"an integral of type {integral.integral_type()}")
+        found = integrate_adaptively(
+            integrand,
+            domain,
+            entities,
+            points=points,
+            tolerance=lambda size: rtol * size,
+            budget=2e6,
+        )
+        sums += np.concatenate([found.values, _SAFETY * found.errors, found.sizes])
+    return Value(*sums)
+
+
+def _centred(problem: Problem, solution: Any, domain: Domain) -> Any:
+    """Give a field that the equations fix only up to a constant the mean zero, as solvers do."""
+    measure, last = domain.dx(), solution[len(solution) - 1]
+    mean = value_of(Terms(last * measure, 1 * measure), domain, points=6)
+    if not abs(mean) > mean.uncertainty:
+        return solution
+    system = System(problem, problem.domain, problem.lowest_degree)
+    system.inverse(system.jacobian(system.constraints.values)).close()
+    if system.gauge is None or not system.space.dot(
+        system.gauge.constant, system.space.indicator(len(system.space.fields) - 1, 0)
+    ):
+        return solution
+    return ufl.as_vector([*list(solution)[:-1], last - constant(domain.ufl, mean)])

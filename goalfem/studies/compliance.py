@@ -1,0 +1,132 @@
+"""The upper half of a strip with two holes, in plane stress, pulled at its end. The compliance is
+the work of that load. A1 has linear elements, A2 quadratic ones with polygonal holes, and A3
+quadratic ones with curved holes. Errors are measured against an adaptive run.
+"""
+
+from typing import Any
+
+from goalfem.adaptivity.goals import Integral
+from goalfem.adaptivity.loop import solve
+from goalfem.adaptivity.rates import add_rates
+from goalfem.adaptivity.results import Result
+from goalfem.meshes.polygons import Hole, polygon
+from goalfem.output.digits import with_error_bar
+from goalfem.output.plots import Curve, Plot
+from goalfem.output.study_report import Report
+from goalfem.output.tables import Column, Table
+from goalfem.solvers.discrete import solve_once
+from goalfem.solvers.elasticity import elasticity
+from goalfem.solvers.forms import integrate
+from goalfem.solvers.problem import FREE, Dirichlet, Flux, Problem
+from goalfem.studies.parameters import Parameter
+
+FAMILIES = {"A1": "linear", "A2": "quadratic, polygonal holes", "A3": "quadratic, curved holes"}
+PARAMETERS = {
+    "h": Parameter((0.12, 0.06, 0.03, 0.015), "the mesh sizes", least=0.002, most=0.25),
+    "family": Parameter(tuple(FAMILIES), "the families", choices=tuple(FAMILIES)),
+    "tol": Parameter(1e-12, "the tolerance of the adaptive run", above=0),
+}
+PULL = 0.05
+
+type Row = dict[str, Any]
+
+
+def run(report: Report, *, h: tuple[float, ...], family: tuple[str, ...], tol: float) -> None:
+    sizes = sorted(h, reverse=True)
+    runs = {name: [_solve(report, name, size) for size in sizes] for name in family}
+    report.stage("adapting")
+    goal = Integral(of=f"{PULL}*u[0]", on="right", name="compliance")
+    result = solve(_strip(report, 0.12, curved=True), goal, tol=tol, degree=2)
+    if result.reason:
+        report.notice(result.reason)
+    blur = 3 * (result.error or tol)
+    for rows in runs.values():
+        for row in rows:
+            row["error"] = result.value - row["compliance"]
+        add_rates(rows, sizes, "error", round_off=blur, prefix="rate_h_")
+        add_rates(
+            rows, [1 / row["dofs"] for row in rows], "error", round_off=blur, prefix="rate_dofs_"
+        )
+
+    columns = [Column("family"), Column("h", format="g"), Column("dofs", "unknowns")]
+    columns += [Column("compliance", format=".12f"), Column("twice_energy", "2 × energy", ".12f")]
+    columns += [Column("error"), Column("rate_h_error", "rate in h", ".2f")]
+    columns += [Column("rate_dofs_error", "in unknowns", ".2f")]
+    rows = [row for series in runs.values() for row in series]
+    note = "; ".join(f"{name}: {FAMILIES[name]}" for name in family) + "."
+    report.table(Table(columns, rows, "Uniform meshes", note, ["family"]))
+    steps = _table_steps(report, result)
+
+    named = {f"{name}: {FAMILIES[name]}": rows for name, rows in runs.items()}
+    named["adaptive, quadratic and curved"] = steps
+    values, errors = (
+        [Curve([r["dofs"] for r in rows], [r[key] for r in rows], k) for k, rows in named.items()]
+        for key in ("compliance", "error")
+    )
+    report.plot(
+        "convergence",
+        Plot(values, "unknowns", "compliance", yscale="linear", levels=[(result.value, "limit")]),
+        Plot(errors, "unknowns", "error of the compliance"),
+        caption="The compliance and its error. The adaptive values are not corrected.",
+    )
+    stress = {name: result.fields[name] for name in ("u", "stress", "von_mises")}
+    report.fields("", result.domain, stress)
+    labels = {"von_mises": "von Mises stress"}
+    report.pictures(result.domain, {"von_mises": stress["von_mises"]}, labels, warp=stress["u"])
+    _conclude(report, runs, result, blur)
+
+
+def _strip(report: Report, size: float, curved: bool) -> Problem:
+    domain = polygon(
+        [(0, 0), (2, 0), (2, 0.5), (0, 0.5)],
+        ["bottom", "right", "top", "left"],
+        size=size,
+        holes=[Hole("holes", (x, 0), 0.25) for x in (0.5, 1.5)],
+        curved=curved,
+        comm=report.comm,
+    )
+    symmetry = [Dirichlet([0, FREE], "left"), Dirichlet([FREE, 0], "bottom")]
+    conditions = [*symmetry, Flux([PULL, 0], "right")]
+    return elasticity(domain, conditions, young=1, poisson=0.3, plane="stress")
+
+
+def _solve(report: Report, family: str, size: float) -> Row:
+    report.stage(f"{family}, h = {size:g}")
+    strip = _strip(report, size, curved=family == "A3")
+    u, domain = solve_once(strip, 1 if family == "A1" else 2), strip.domain
+    assert strip.energy is not None
+    return {
+        "family": family,
+        "h": size,
+        "dofs": 2 * u.function_space.dofmap.index_map.size_global,
+        "compliance": integrate(PULL * u[0] * domain.ds("right")),
+        "twice_energy": integrate(strip.energy(u, u, domain) * domain.dx(), degree=6),
+    }
+
+
+def _table_steps(report: Report, result: Result) -> list[Row]:
+    rows = []
+    for number, step in enumerate(result.steps, start=1):
+        answer = step.goals["compliance"]
+        row = {"step": number, "dofs": step.dofs, "compliance": answer.raw, "value": answer.value}
+        rows.append(row | {"error": result.value - answer.raw, "error_bar": answer.error})
+    columns = [Column("step"), Column("dofs", "unknowns"), Column("compliance", format=".13f")]
+    columns += [Column("error"), Column("value", "corrected", ".13f")]
+    columns += [Column("error_bar", "its error bar", ".1e")]
+    report.table(Table(columns, rows, "Adapting, with quadratic elements"), "adaptive")
+    return rows
+
+
+def _conclude(report: Report, runs: dict[str, list[Row]], result: Result, blur: float) -> None:
+    limit = with_error_bar(result.value, result.error)
+    report.conclude(f"The adaptive run gives the limit {limit}, with {result.dofs:,} unknowns.")
+    for name, rows in runs.items():
+        errors = [row["error"] for row in rows]
+        side = "stays below" if min(errors) > -blur else "does not stay below"
+        in_h, in_dofs = rows[-1]["rate_h_error"], rows[-1]["rate_dofs_error"]
+        slopes = (
+            f" Its last slope is {in_h:.2f} in h and {-in_dofs:.2f} in unknowns." if in_h else ""
+        )
+        report.conclude(f"{name} {side} the limit, and ends {abs(errors[-1]):.1e} from it.{slopes}")
+    gap = max(abs(r["twice_energy"] / r["compliance"] - 1) for rows in runs.values() for r in rows)
+    report.conclude(f"The compliance is twice the strain energy, to within {gap:.0e} of itself.")

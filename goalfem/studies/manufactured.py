@@ -1,0 +1,90 @@
+"""−u″ = f on (0, 1), with a value at 0 and a flux at 1. The source and both conditions are derived
+from a chosen solution u. The output is the integral of u.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import ufl
+
+from goalfem.adaptivity.rates import add_rates, round_off
+from goalfem.formulas.formula import Formula
+from goalfem.meshes.grids import grid
+from goalfem.output.plots import Curve, Plot, Slope
+from goalfem.output.study_report import Report
+from goalfem.output.tables import Column, Table
+from goalfem.solvers.diffusion import diffusion
+from goalfem.solvers.discrete import solve_once
+from goalfem.solvers.forms import integrate
+from goalfem.solvers.norms import error_norms
+from goalfem.solvers.problem import Dirichlet, Flux
+from goalfem.studies.parameters import Parameter
+
+PARAMETERS = {
+    "u": Parameter("exp(x)*sin(2*x)", "the solution, a formula in x"),
+    "degree": Parameter((1, 2), "the degrees", least=1, most=8),
+    "n": Parameter((4, 8, 16, 32, 64, 128), "the cells", least=1, most=1e5),
+}
+ERRORS = {"l2": "L² error", "h1": "H¹ error", "output_error": "output error"}
+
+
+def run(report: Report, *, u: str, degree: tuple[int, ...], n: tuple[int, ...]) -> None:
+    exact, cells = Formula(u, key="u"), sorted(n)
+    runs = {p: [_solve(report, exact, p, count) for count in cells] for p in degree}
+    sizes = [1 / count for count in cells]
+    for p, rows in runs.items():
+        # From degree 2 on the space holds the adjoint x - x^2/2, and the output is exact.
+        keys = list(ERRORS)[: 3 if p == 1 else 2]
+        add_rates(rows, sizes, *keys, round_off=[row["round_off"] for row in rows])
+
+    columns = [Column("degree"), Column("n")]
+    for key, heading in ERRORS.items():
+        columns += [Column(key, heading), Column(f"rate_{key}", "rate", ".2f")]
+    rows = [row for series in runs.values() for row in series]
+    note = "Exact: but for quadrature and round-off, since the adjoint x − x²/2 is in the space."
+    shown = [row | {"rate_output_error": "exact"} if row["degree"] > 1 else row for row in rows]
+    view = Table(columns, shown, f"Errors for u = {u}", note * (max(degree) > 1), ["degree"])
+    report.table(Table(columns, rows), views=[view])
+
+    panels = []
+    for p, rows in runs.items():
+        curves = [Curve(sizes, [row[key] for row in rows], name) for key, name in ERRORS.items()]
+        if p > 1:
+            curves[2] = replace(curves[2], label="output: round-off alone", line="dotted")
+        slopes = [Slope(p + 1, curve=0 if p > 1 else 2), Slope(p, curve=1)]
+        panels.append(Plot(curves, "h", "error", f"Degree {p}", slopes=slopes))
+        _conclude(report, p, rows)
+    report.plot("errors", *panels, caption="The errors against the cell size.")
+
+
+def _solve(report: Report, exact: Formula, degree: int, n: int) -> dict[str, Any]:
+    domain = grid(n, comm=report.comm)
+    conditions = [Dirichlet("manufactured", "left"), Flux("manufactured", "right")]
+    u = solve_once(diffusion(domain, conditions, source="manufactured", exact=exact), degree)
+    known = exact.expression(domain.ufl)
+    norms = error_norms(u, known, domain, ("l2", "h1"))
+    return {
+        "degree": degree,
+        "n": n,
+        **{name: norm.error for name, norm in norms.items()},
+        "output_error": abs(integrate((known - u) * ufl.dx(domain.mesh), degree=24)),
+        "round_off": norms["h1"].size * round_off(degree * n + 1, dim=1),
+    }
+
+
+def _conclude(report: Report, degree: int, rows: list[dict[str, Any]]) -> None:
+    def observed(key: str, theory: int) -> str:
+        found = [row[f"rate_{key}"] for row in rows if row[f"rate_{key}"] is not None]
+        return f"{found[-1]:.2f} (theory: {theory})" if found else "not to be seen"
+
+    if degree == 1:
+        output = f"The output's is {observed('output_error', 2)}, twice that in H¹ by duality."
+    else:
+        output = (
+            "The output has no rate: the adjoint x − x²/2 is in the space, so it is exact but for "
+            f"quadrature and round-off ({max(row['output_error'] for row in rows):.0e} at most)."
+        )
+    report.conclude(
+        f"Degree {degree}: the rate is {observed('h1', degree)} in H¹ and "
+        f"{observed('l2', degree + 1)} in L². {output}"
+    )
