@@ -32,11 +32,14 @@ active_python_with_dolfinx() {
     local candidate
     candidate=$(command -v python3 || command -v python) || return 1
     [[ $candidate != "$root"/.venv/* && $candidate != "$root"/.venv-over/* ]] || return 1
+    # A pyenv shim is slow to ask, and had no DOLFINx when .venv was made.
+    [[ $candidate != */shims/* || ! -d $root/.venv || -n ${PYTHONPATH-} ]] || return 1
     "$candidate" -c '
 import sys
-from importlib import metadata, util
+from importlib import util
 if sys.version_info < (3, 12) or not util.find_spec("dolfinx"):
     sys.exit(1)
+from importlib import metadata
 try:
     sys.exit(not metadata.version("fenics-basix").startswith("0.11."))
 except metadata.PackageNotFoundError:
