@@ -13,13 +13,17 @@ from goalfem.adaptivity.fields import residual_fields, solution_fields
 from goalfem.adaptivity.goals import Goal
 from goalfem.adaptivity.level import Clock, Estimate
 from goalfem.adaptivity.mesh_level import MeshLevel
+from goalfem.meshes.distribution import with_ghosts
 from goalfem.meshes.domain import Domain
+from goalfem.meshes.refinement import refine
 from goalfem.solvers.discrete import solve_system
+from goalfem.solvers.newton import NewtonError
 from goalfem.solvers.problem import Problem
-from goalfem.solvers.system import System
+from goalfem.solvers.system import Inverse, System
 from goalfem.solvers.uniqueness import check_unique
 
 _SOLUTION = "solution"
+_RETRY_UNKNOWNS = {1: 10_000, 2: 30_000, 3: 10_000}  # where Newton fails, refine up to so many
 
 
 @dataclass(eq=False)
@@ -50,22 +54,43 @@ class WeightedLevel(MeshLevel):
             inverse.close()
 
     def solve(self, clock: Clock) -> dict[str, Estimate]:
-        with clock("primal"):
-            primal, self.dofs = self.primal, self.count_unknowns()
-            start = primal.space.from_cells(_SOLUTION)
-            rtol = 1e-10 if start is None else 1e-6
-            x, inverse = solve_system(primal, start, rtol=rtol, is_first=not self.memory.number)
+        inverse = self.solve_primal(clock)
         try:
-            leftover = primal.residual(x) if inverse is None else inverse.residual
-            enrichment = Enrichment(primal, x, leftover, self.vertices, clock)
+            enrichment = self.enrichment(inverse, clock)
             weighings = enrichment.weigh(self.goals, inverse and inverse.multigrid)
         finally:
             if inverse is not None:
                 inverse.close()
-        self._x, self._rich = x, enrichment.rich.space
+        self._rich = enrichment.rich.space
         self._duals = {name: (w.dual - w.lifting, w.weight) for name, w in weighings.items()}
         with clock("estimate"):
             return {name: self._estimate(name, w, enrichment) for name, w in weighings.items()}
+
+    def solve_primal(self, clock: Clock) -> Inverse | None:
+        """Give `u` its values. A linear problem's solver is returned, for the caller to close."""
+        with clock("primal"):
+            self._x, inverse = self._solve_primal()
+            self._leftover = self.primal.residual(self._x) if inverse is None else inverse.residual
+            self.primal.set(self._x)
+        self.dofs = self.count_unknowns()
+        return inverse
+
+    def enrichment(self, inverse: Inverse | None, clock: Clock) -> Enrichment:
+        return Enrichment(self.primal, self._x, self._leftover, self.vertices, clock)
+
+    def _solve_primal(self, retries: int = 2) -> tuple[np.ndarray, Inverse | None]:
+        start = self.primal.space.from_cells(_SOLUTION)
+        try:
+            rtol = 1e-10 if start is None else 1e-6
+            return solve_system(self.primal, start, rtol=rtol, is_first=not self.memory.number)
+        except NewtonError:
+            most = min(_RETRY_UNKNOWNS[self.domain.dim], self.settings.max_dofs or np.inf)
+            if not retries or self.count_unknowns() * 2**self.domain.dim > most:
+                raise
+        self.domain = with_ghosts(refine(self.domain), self.needs_ghosts)
+        del self.primal
+        self.__post_init__()
+        return self._solve_primal(retries - 1)
 
     def _estimate(self, name: str, weighing: Weighing, enrichment: Enrichment) -> Estimate:
         tolerance = max(self.goals[name].tolerance(weighing.value), 1e-300)
@@ -85,6 +110,8 @@ class WeightedLevel(MeshLevel):
         estimate = self.observe(name, estimate, sizes, tolerance)
         rough = parallel.total(self.domain.comm, self.indicators[name] * weighing.decay**2)
         estimate = replace(estimate, rough=rough)
+        if self.domain.is_cut:  # then the richer quadrature is no better than the other
+            estimate = replace(estimate, unseen=estimate.unseen + estimate.spread)
         if weighing.geometry > estimate.floor:
             # Nothing corrects this error, so it weighs as much as all others once it is too large.
             weight = weighing.geometry + estimate.spread * min(weighing.geometry / tolerance, 1.0)

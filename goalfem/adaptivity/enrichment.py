@@ -130,7 +130,7 @@ class Enrichment:
             if self._whole is not None:
                 fine_terms += (load - times(self._whole, dual, transposed=True)) * self._missed
             # What the primal space itself leaves. Only its quadrature asks for a finer mesh.
-            noise = inexactness.noise(times(self._up, inverse.weights**2 * abs(self._x), True))
+            noise = inexactness.noise(primal, rich, inverse.weights, self._x)
             quadrature = self._tested - self._leftover
             quadrature[abs(quadrature) <= noise] = 0
             weighing.indicators = vertices.from_unknowns(rich, fine_terms)

@@ -45,7 +45,10 @@ def _parts(function: fem.Function, domain: Domain) -> list[fem.Function]:
     """The fields of a function, each on its own and in a Lagrange space."""
     parts = []
     for field in Space(domain, function.ufl_element(), function.function_space).fields:
-        part = field.of(function).collapse() if field.path else function
+        part = function
+        if field.path:  # DOLFINx 0.11's collapse() scrambles a vector field of a mixed space
+            part = fem.Function(fem.functionspace(domain.mesh, field.element))
+            part.interpolate(field.of(function))
         degree = field.element.embedded_superdegree
         parts.append(part if field.is_nodal else _sampled(part, domain, degree))
     return parts

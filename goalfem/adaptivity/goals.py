@@ -17,7 +17,7 @@ from goalfem.meshes.domain import Domain, Where
 from goalfem.meshes.locating import locate
 from goalfem.meshes.parts import On
 from goalfem.meshes.selection import Selection
-from goalfem.solvers.coefficients import label_of
+from goalfem.solvers.coefficients import label_of, require_finite
 from goalfem.solvers.problem import Problem
 from goalfem.solvers.spaces import Space
 
@@ -59,6 +59,12 @@ class Goal:
     def of_exact(self, problem: Problem, exact: Any, domain: Domain) -> Terms | float:
         """The goal, before its scale, for a solution that is given as an expression."""
         return self.terms(problem, exact, domain)
+
+    def is_over_boundary(self, domain: Domain) -> bool:
+        return False
+
+    def check(self, problem: Problem, u: Any, domain: Domain) -> None:
+        """Raise if its part is empty or its formula has no value, on a mesh that fits both."""
 
 
 @dataclass(frozen=True)
@@ -102,8 +108,17 @@ class Integral(Goal):
         return (domain.ds if self.is_over_boundary(domain) else domain.dx)(self.on, self.where)
 
     def terms(self, problem: Problem, u: Any, domain: Domain, primal: Space | None = None) -> Terms:
+        return Terms(self._integrand(problem, u, domain) * self.measure(domain))
+
+    def check(self, problem: Problem, u: Any, domain: Domain) -> None:
+        on_facets = self.is_over_boundary(domain)
+        (domain.require_facets if on_facets else domain.require_cells)(self.on, self.where)
+        points = (domain.facet_samples if on_facets else domain.cell_samples)(self.on, self.where)
+        require_finite(domain, label_of("of", self.of), self._integrand(problem, u, domain), points)
+
+    def _integrand(self, problem: Problem, u: Any, domain: Domain) -> Any:
         normal = {"n": domain.n} if self.is_over_boundary(domain) else {}
-        return Terms(integrand(self.of, problem, u, domain, normal) * self.measure(domain))
+        return integrand(self.of, problem, u, domain, normal)
 
 
 @dataclass(frozen=True)

@@ -32,9 +32,12 @@ def round_off(space: Space, weights: np.ndarray, u: np.ndarray, z: np.ndarray) -
     return _EPSILON * space.comm.allreduce(total)
 
 
-def noise(products: np.ndarray) -> np.ndarray:
-    """The rounding error of sums whose terms are of these sizes."""
-    return 16 * _EPSILON * np.abs(products)
+def noise(space: Space, rich: Space, weights: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """The rounding error in each entry of a residual on `space`, for a function of `rich`."""
+    terms, noise = rich.with_ghosts(weights**2 * np.abs(u)), np.zeros(space.owned)
+    for field, (dofs, cells, _) in zip(rich.fields, space.homes, strict=True):
+        noise[dofs] = np.einsum("nkc->n", terms[field.dofs[cells]])[:, None]
+    return 8 * _EPSILON * noise
 
 
 def relative(domain: Domain) -> float:

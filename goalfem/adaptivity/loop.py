@@ -12,6 +12,7 @@ from goalfem.adaptivity.methods import first_level
 from goalfem.adaptivity.results import Answer, Checkpoint, Result, Step
 from goalfem.adaptivity.settings import Settings
 from goalfem.errors import InputError, SolveError, suggestion
+from goalfem.solvers.options import Options
 
 
 def solve(
@@ -56,7 +57,7 @@ def solve(
         best = {name: _best(_history(steps, name)) for name in goals}
         result = Result("interrupted", "", tuple(steps), best, level, level.domain.notices)
         if not reductions:
-            result = _ended(result, reason, estimates)
+            result = _ended(result, reason, estimates, settings)
         if on_step is not None:
             on_step(result)
         if not reductions:
@@ -68,7 +69,7 @@ def solve(
                 level = level.finer()
             estimates = level.solve(clock)
         except LimitReachedError as limit:
-            return _ended(result, f"{reason} {limit}".strip(), estimates)
+            return _ended(result, f"{reason} {limit}".strip(), estimates, settings)
         except SolveError as error:
             error.result = replace(result, status="failed", reason=str(error))
             raise
@@ -86,7 +87,7 @@ def _settings(options: Mapping[str, Any]) -> Settings:
     known = [field.name for field in fields(Settings)]
     for key in options.keys() - known:
         raise InputError(f'there is no option "{key}". {suggestion(key, known)}')
-    return Settings(**options)
+    return Settings(**{**options, "solver": Options(options.get("solver") or {})})
 
 
 def _history(steps: Sequence[Step], name: str) -> list[Answer]:
@@ -137,7 +138,14 @@ def _best(answers: Sequence[Answer]) -> Answer:
     return best
 
 
-def _ended(result: Result, reason: str, estimates: Mapping[str, Estimate]) -> Result:
+def _ended(
+    result: Result, reason: str, estimates: Mapping[str, Estimate], settings: Settings
+) -> Result:
+    if isinstance(settings.solver, Options) and settings.solver.unused:
+        notice = (
+            f"PETSc had no use for the solver options {', '.join(sorted(settings.solver.unused))}."
+        )
+        result = replace(result, notices=(*result.notices, notice))
     if not reason:
         return replace(result, status="converged")
     for name, answer in result.goals.items():

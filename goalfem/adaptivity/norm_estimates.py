@@ -15,6 +15,7 @@ import ufl
 from dolfinx import fem
 
 from goalfem import parallel
+from goalfem.adaptivity.dwr import WeightedLevel
 from goalfem.adaptivity.errorbar import SAFETY
 from goalfem.adaptivity.fields import solution_fields
 from goalfem.adaptivity.goals import Functional, Goal, named_goals
@@ -22,7 +23,6 @@ from goalfem.adaptivity.level import Clock, Estimate
 from goalfem.adaptivity.rates import round_off
 from goalfem.adaptivity.residuals import Residuals, cell_integrals, cell_residuals
 from goalfem.adaptivity.settings import Settings
-from goalfem.adaptivity.staged import StagedLevel
 from goalfem.adaptivity.strong_form import Term, factors
 from goalfem.errors import InputError
 from goalfem.formulas.evaluate import lowered
@@ -96,7 +96,7 @@ def _squared_norm(problem: Problem, norm: str, u: Any, domain: Domain) -> ufl.Fo
 
 
 @dataclass(eq=False)
-class ResidualMarkedLevel(StagedLevel):
+class ResidualMarkedLevel(WeightedLevel):
     """The goals get their values and error bars from the dual. The estimator only marks."""
 
     def solve(self, clock: Clock) -> dict[str, Estimate]:

@@ -9,12 +9,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from goalfem.adaptivity.dwr import WeightedLevel
 from goalfem.adaptivity.enrichment import Enrichment, Weighing
 from goalfem.adaptivity.goals import Goal
 from goalfem.adaptivity.level import Clock, Estimate, LimitReachedError
 from goalfem.adaptivity.mesh_level import MeshLevel
 from goalfem.adaptivity.recovery import Patchwork
-from goalfem.adaptivity.staged import StagedLevel
 from goalfem.meshes.domain import Domain
 from goalfem.solvers.system import Inverse
 from goalfem.solvers.transfer import times
@@ -24,7 +24,7 @@ _NEVER_SEEN = 0.03
 
 
 @dataclass(eq=False)
-class PatchLevel(StagedLevel):
+class PatchLevel(WeightedLevel):
     """It is made from the macro mesh, and its `domain` is that refined once."""
 
     def __post_init__(self) -> None:

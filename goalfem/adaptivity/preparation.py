@@ -8,7 +8,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from goalfem.adaptivity.goals import Goal, Integral
+from goalfem.adaptivity.goals import Goal
 from goalfem.adaptivity.results import Checkpoint
 from goalfem.adaptivity.settings import Settings
 from goalfem.errors import InputError, blaming
@@ -38,11 +38,18 @@ def first_mesh(
         with blaming(f'the goal "{goal.name}"'):
             stated.append(goal.terms(problem, u, domain).form)
     in_cells, on_facets = _data(stated)
-    on_facets += _boundary_data(problem, goals)
-    domain, doubt = expose_peaks(fit(domain, in_cells, on_facets), in_cells + on_facets)
-    _require_parts(problem, goals, domain)
-    if resume is not None:
-        domain = replace(resume.domain, notices=domain.notices)
+    parts: list[Any] = [
+        *problem.conditions,
+        *(g for g in goals.values() if g.is_over_boundary(domain)),
+    ]
+    conditions = [domain.boundary(p.on, p.where).chosen_by for p in parts if p.where is not None]
+    on_facets += [c for c in conditions if c is not None] + _boundary_values(problem)
+    # A marker for NumPy is tested on the first mesh's facets, so their vertices must stay put.
+    fitted = fit(domain, in_cells, on_facets, slide=all(c is not None for c in conditions))
+    is_cut = fitted.notices != domain.notices
+    domain, doubt = expose_peaks(fitted, in_cells, on_facets)
+    _check_parts(problem, goals, domain, degree)
+    domain = replace(resume.domain if resume else domain, notices=domain.notices, is_cut=is_cut)
     # Two degrees above the solution's, the cells' shape costs less than the correction leaves.
     domain = domain.with_order(degree + 2)
     return with_ghosts(domain, any(map(forms.has_inner_facets, stated))), degree, doubt
@@ -77,31 +84,20 @@ def _data(stated: Iterable[ufl.Form]) -> tuple[list[Any], list[Any]]:
     return in_cells, on_facets
 
 
-def _boundary_data(problem: Problem, goals: Mapping[str, Goal]) -> list[Any]:
-    domain = problem.domain
-    parts = [
-        *problem.conditions,
-        *(goal for goal in goals.values() if _is_on_boundary(goal, domain)),
-    ]
-    data = [domain.boundary(part.on, part.where).chosen_by for part in parts]
+def _boundary_values(problem: Problem) -> list[Any]:
+    values = []
     for condition in problem.conditions:
-        values = condition.value if isinstance(condition.value, list | tuple) else [condition.value]
-        for value in values:
+        listed = isinstance(condition.value, list | tuple)
+        for value in condition.value if listed else [condition.value]:
             with suppress(Exception):  # such as "free", or a function for NumPy
-                data.append(as_expression(value, domain.ufl))
-    return [expression for expression in data if expression is not None]
+                values.append(as_expression(value, problem.domain.ufl))
+    return values
 
 
-def _is_on_boundary(goal: Any, domain: Domain) -> bool:
-    return goal.is_over_boundary(domain) if isinstance(goal, Integral) else hasattr(goal, "on")
-
-
-def _require_parts(problem: Problem, goals: Mapping[str, Any], domain: Domain) -> None:
+def _check_parts(problem: Problem, goals: Mapping[str, Goal], domain: Domain, degree: int) -> None:
     for condition in problem.conditions:
         domain.require_facets(condition.on, condition.where)
+    u = ufl.Coefficient(ufl.FunctionSpace(domain.ufl, problem.element_of(degree)))
     for goal in goals.values():
         with blaming(f'the goal "{goal.name}"'):
-            if _is_on_boundary(goal, domain):
-                domain.require_facets(goal.on, goal.where)
-            elif isinstance(goal, Integral):
-                domain.require_cells(goal.on, goal.where)
+            goal.check(problem, u, domain)

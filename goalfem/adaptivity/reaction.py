@@ -74,6 +74,12 @@ class Reaction(Goal):
         flux = flux[self._component(len(flux))] if flux.ufl_shape else flux
         return Terms(flux * domain.ds(self.on, self.where))
 
+    def is_over_boundary(self, domain: Domain) -> bool:
+        return True
+
+    def check(self, problem: Problem, u: Any, domain: Domain) -> None:
+        domain.require_facets(self.on, self.where)
+
     def _component(self, width: int) -> int:
         if self.component is None and width > 1:
             raise InputError(f"this reaction is a vector: give a component from 0 to {width - 1}.")

@@ -1,7 +1,7 @@
 """A distributed mesh with named parts."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,7 +38,9 @@ class Domain:
     patches: Patches
     order: int = 2
     """The polynomial degree of the cells in `mesh`, if the domain is curved."""
-    notices: tuple[str, ...] = field(default=())
+    notices: tuple[str, ...] = ()
+    is_cut: bool = False
+    """Whether the data of the problem in hand jump inside some cells."""
 
     @property
     def comm(self) -> MPI.Comm:
@@ -213,13 +215,23 @@ class Domain:
         )
         return Selection(pairs[meets], chosen_by=condition)
 
-    def require_cells(self, on: On | None, where: Where | None) -> None:
+    def cell_samples(self, on: On | None, where: Where | None) -> np.ndarray:
+        """Points inside this rank's cells of a part."""
         cells = np.arange(self.owned) if on is None else self.cells(on)
-        if where is not None:
-            points = self.place(cells, simplices.interior_samples(self.dim, 3))
-            if not parallel.anywhere(self.comm, evaluate(as_condition(where, self.ufl), points)):
-                among = "the domain" if on is None else f'the part "{on}"'
-                raise InputError(f"{where} selects nothing of {among}.")
+        points = self.place(cells, simplices.interior_samples(self.dim, 3)).reshape(-1, self.dim)
+        return points if where is None else points[evaluate(as_condition(where, self.ufl), points)]
+
+    def facet_samples(self, on: On | None, where: Where | None) -> np.ndarray:
+        """Points inside this rank's facets of a part."""
+        facets = self.boundary(on, where).pairs
+        inside = simplices.interior_samples(self.dim - 1, 7)
+        weights = inside @ np.eye(self.dim + 1)[simplices.facet_corners(self.dim)]
+        return self.place(facets[:, 0], weights[facets[:, 1]]).reshape(-1, self.dim)
+
+    def require_cells(self, on: On | None, where: Where | None) -> None:
+        if not parallel.anywhere(self.comm, len(self.cell_samples(on, where)) > 0):
+            among = "the domain" if on is None else f'the part "{on}"'
+            raise InputError(f"{where} selects nothing of {among}.")
 
     def require_facets(self, on: On | None, where: Where | None) -> None:
         if not parallel.anywhere(self.comm, self.boundary(on, where).count > 0):

@@ -9,11 +9,9 @@ import ufl
 
 from goalfem import parallel
 from goalfem.errors import InputError
-from goalfem.formulas.evaluate import evaluate, is_positional
 from goalfem.formulas.formula import Data
-from goalfem.meshes import simplices
 from goalfem.meshes.domain import Domain
-from goalfem.solvers.coefficients import Shape, is_manufactured, label_of, require, shaped
+from goalfem.solvers.coefficients import Shape, is_manufactured, label_of, require_finite, shaped
 from goalfem.solvers.constraints import pieces
 from goalfem.solvers.problem import Dirichlet, Flux
 
@@ -52,10 +50,8 @@ class Boundaries:
         ]
         for flux in self.fluxes:
             given = self._flux(flux, domain, fields)
-            if is_positional(given):
-                points = facet_samples(domain, flux)
-                label, values = label_of(self._name, flux.value), evaluate(given, points)
-                require(domain, label, points, values, np.isfinite, "a finite number")
+            points = domain.facet_samples(flux.on, flux.where)
+            require_finite(domain, label_of(self._name, flux.value), given, points)
             if not parallel.anywhere(domain.comm, ~self.is_fixed(domain, flux).all(axis=1)):
                 raise InputError(
                     f"{label_of(self._name, flux.value)} has no effect: another condition fixes "
@@ -100,18 +96,8 @@ class Boundaries:
             if not callable(data):
                 shape = self._shape if len(components) == width and data is value else ()
                 given = shaped("value", data, mesh, {}, [shape])
-                if is_positional(given):
-                    points = facet_samples(domain, condition)
-                    label, values = label_of("value", data), evaluate(given, points)
-                    require(domain, label, points, values, np.isfinite, "a finite number")
+                points = domain.facet_samples(condition.on, condition.where)
+                require_finite(domain, label_of("value", data), given, points)
                 if data is value and shape:
                     condition = replace(condition, value=given)
         return condition
-
-
-def facet_samples(domain: Domain, part: Dirichlet | Flux) -> np.ndarray:
-    """Points inside the facets of a part."""
-    facets = domain.boundary(part.on, part.where).pairs
-    inside = simplices.interior_samples(domain.dim - 1, 7)
-    weights = inside @ np.eye(domain.dim + 1)[simplices.facet_corners(domain.dim)]
-    return domain.place(facets[:, 0], weights[facets[:, 1]]).reshape(-1, domain.dim)

@@ -33,8 +33,8 @@ def placeholder(domain: Domain, shape: Shape = ()) -> Any:
 
 
 def label_of(name: str, data: Data) -> str:
-    if isinstance(data, Formula):
-        return data.label
+    if isinstance(label := getattr(data, "label", None), str):
+        return label
     if isinstance(data, list | tuple) and any(isinstance(item, Formula) for item in data):
         return ", ".join(label_of(name, item) for item in data)
     return f'{name} = "{data}"' if isinstance(data, str) else f"{name} = {data}"
@@ -93,7 +93,8 @@ class Coefficient:
             with blaming(name):
                 self._table = _ordered(data, domain, optional)
         self.entries = len(self._table)
-        self.require(np.isfinite, "a finite number")
+        for data, piece, points in self._sampled():
+            require_finite(domain, label_of(name, data), piece, points)
 
     def on(self, domain: Domain, fields: Mapping[str, Any] | None = None) -> Any:
         """The coefficient on the first mesh, or on one refined from it."""
@@ -112,18 +113,20 @@ class Coefficient:
 
     def samples(self) -> Iterator[tuple[Data, np.ndarray, np.ndarray]]:
         """For each entry that depends on position alone: it, points in its cells, its values."""
+        for data, piece, points in self._sampled():
+            if is_positional(piece):
+                yield data, points, evaluate(piece, points)
+
+    def _sampled(self) -> Iterator[tuple[Data, Any, np.ndarray]]:
         domain = self._domain
         entry = np.zeros(domain.owned, dtype=int)
         for number, (region, _) in enumerate(self._table[1:], start=1):
             entry[domain.cells(region)] = number
         for number, (_, data) in enumerate(self._table):
-            piece = self._piece(data, domain, self._fields)
-            if is_positional(piece):
-                cells = np.flatnonzero(entry == number)
-                cells = cells[:: 1 + len(cells) // _MOST_SAMPLED_CELLS]
-                points = domain.place(cells, simplices.interior_samples(domain.dim, 5))
-                points = points.reshape(-1, domain.dim)
-                yield data, points, evaluate(piece, points)
+            cells = np.flatnonzero(entry == number)
+            cells = cells[:: 1 + len(cells) // _MOST_SAMPLED_CELLS]
+            points = domain.place(cells, simplices.interior_samples(domain.dim, 5))
+            yield data, self._piece(data, domain, self._fields), points.reshape(-1, domain.dim)
 
     def _piece(self, data: Data, domain: Domain, fields: Mapping[str, Any]) -> Any:
         return shaped(self._name, data, domain.ufl, fields, self._shapes)
@@ -140,6 +143,21 @@ def require(
             raise InputError(f"{label} must be {demand}, and is {value} at {show(points[bad][0])}.")
 
     parallel.together(domain.comm, check)
+
+
+def require_finite(domain: Domain, label: str, expression: Any, points: np.ndarray) -> None:
+    """Raise if the expression, or a part of it that is known before the solve, has no value."""
+    pending, seen = [expression], set()
+    while pending:
+        if (node := pending.pop()) in seen:
+            continue
+        seen.add(node)
+        if isinstance(node, ufl.classes.MultiIndex | ufl.classes.Label):
+            continue
+        if is_positional(node) and not node.ufl_free_indices:
+            require(domain, label, points, evaluate(node, points), np.isfinite, "a finite number")
+        elif not isinstance(node, ufl.classes.Conditional):
+            pending += node.ufl_operands
 
 
 def is_positive(values: np.ndarray) -> np.ndarray:

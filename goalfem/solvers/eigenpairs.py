@@ -13,7 +13,8 @@ from goalfem import parallel
 from goalfem.errors import InputError, SolveError
 from goalfem.meshes.domain import Domain
 from goalfem.solvers import forms, multigrid
-from goalfem.solvers.linear import PREFIX, LinearSolver, petsc_options
+from goalfem.solvers.linear import LinearSolver
+from goalfem.solvers.options import PREFIX, petsc_options
 from goalfem.solvers.problem import Problem
 from goalfem.solvers.system import System
 
@@ -118,7 +119,7 @@ class Pencil:
         solver.getST().setType("sinvert")
         solver.getST().getKSP().setType("preonly")
         multigrid.use_factors(solver.getST().getKSP().getPC(), self.is_symmetric)
-        with petsc_options({**_COUNTING_PIVOTS, **self.system.options}):
+        with petsc_options(self.system.options, _COUNTING_PIVOTS):
             solver.setFromOptions()
             solver.setUp()
         return solver

@@ -1,7 +1,6 @@
 """Linear solves whose results are checked. Vectors are the owned entries, in NumPy."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -11,10 +10,9 @@ from petsc4py import PETSc
 from goalfem import parallel
 from goalfem.errors import InputError, SolveError
 from goalfem.solvers import multigrid
+from goalfem.solvers.options import PREFIX, petsc_options
 from goalfem.solvers.spaces import Space
 from goalfem.solvers.transfer import times, wrapped
-
-PREFIX = "goalfem_"
 
 # Up to these sizes, by dimension, a direct solver is the quicker.
 _DIRECT_SYMMETRIC = {1: np.inf, 2: 10_000, 3: 3_000}
@@ -22,9 +20,6 @@ _DIRECT_GENERAL = {1: np.inf, 2: 300_000, 3: 20_000}
 _QUICK_FACTORS = 10_000
 _ROUND_OFF = 2e-15
 _WORST_BACKWARD_ERROR = 1e-11
-
-# MUMPS guesses its workspace too small where pivots are delayed, as at saddle points.
-_DEFAULTS = {"mat_mumps_icntl_14": 150}
 
 
 class LinearSolver:
@@ -44,7 +39,7 @@ class LinearSolver:
         coarse: multigrid.Multigrid | None = None,
     ) -> None:
         self.matrix, self.comm = matrix, matrix.comm.tompi4py()
-        self._options, self._space, self._fixed = dict(options or {}), space, fixed
+        self._options, self._space, self._fixed = options or {}, space, fixed
         self.multigrid, self._owns_multigrid = coarse, coarse is None
         self._ksp: Any = None
         self._methods = self._choose_methods()
@@ -186,7 +181,8 @@ class LinearSolver:
                 self.multigrid = multigrid.Multigrid(
                     self._space, self.matrix, self._fixed, self.is_symmetric
                 )
-            self.multigrid.attach(ksp, self._space)
+            with petsc_options(self._options, multigrid.COARSE_OPTIONS):
+                self.multigrid.attach(ksp, self._space)
             ksp.setType("cg" if self.is_symmetric else "gmres")
             ksp.setTolerances(max_it=300)
             if not self.is_symmetric:
@@ -205,20 +201,6 @@ class LinearSolver:
         except PETSc.Error as error:
             raise InputError(f"[solver]: PETSc refuses an option: {_last_line(error)}") from None
         return ksp
-
-
-@contextmanager
-def petsc_options(options: Mapping[str, object]) -> Iterator[None]:
-    """Put options in PETSc's database, under goalfem's prefix, for a while."""
-    database = PETSc.Options(PREFIX)
-    options = {**_DEFAULTS, **options}
-    for key, value in options.items():
-        database[key] = None if value == "" else value
-    try:
-        yield
-    finally:
-        for key in options:
-            del database[key]
 
 
 def _reason_name(reason: int) -> str:

@@ -10,19 +10,20 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from goalfem.meshes.simplices import CELL_NAMES
+from goalfem.solvers.options import PREFIX
 from goalfem.solvers.spaces import Space
 from goalfem.solvers.transfer import interpolated, interpolation, wrapped
 
 _DIRECT_BELOW = {1: np.inf, 2: 10_000, 3: 4_000}
-_ALGEBRAIC = {
-    "pc_type": "gamg",
-    "pc_gamg_threshold": 0.02,
-    "pc_gamg_aggressive_coarsening": 0,
-    "pc_gamg_coarse_eq_limit": 400,
-    "pc_gamg_esteig_ksp_max_it": 5,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
+COARSE_OPTIONS = {
+    "coarse_pc_type": "gamg",
+    "coarse_pc_gamg_threshold": 0.02,
+    "coarse_pc_gamg_aggressive_coarsening": 0,
+    "coarse_pc_gamg_coarse_eq_limit": 400,
+    "coarse_pc_gamg_esteig_ksp_max_it": 5,
+    "coarse_mg_levels_ksp_type": "richardson",
+    "coarse_mg_levels_ksp_max_it": 1,
+    "coarse_mg_levels_pc_type": "sor",
 }
 
 
@@ -99,16 +100,12 @@ class Multigrid:
             matrix.setDiagonal(diagonal)
         pc = PETSc.PC().create(comm)
         pc.setOperators(matrix)
-        pc.setOptionsPrefix("goalfem_coarse_")
+        pc.setOptionsPrefix(f"{PREFIX}coarse_")
         if self.space.size < _DIRECT_BELOW[self.space.domain.dim] or not self._symmetric:
             use_factors(pc, self._symmetric, quick=self._symmetric)
         else:
             if self.space.block > 1:
                 matrix.setNearNullSpace(_orthonormal(free_motions(self.space), self.space))
-            options = PETSc.Options("goalfem_coarse_")
-            for key, value in _ALGEBRAIC.items():
-                if key not in options:
-                    options[key] = value
             pc.setFromOptions()
         pc.setUp()
         return pc

@@ -5,10 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 import basix.ufl
+import numpy as np
 import ufl
 from ufl import div, dot, grad, inner
 
+from goalfem import parallel
+from goalfem.errors import InputError
+from goalfem.formulas.evaluate import evaluate, is_positional
 from goalfem.formulas.formula import Data
+from goalfem.meshes import simplices
 from goalfem.meshes.domain import Domain
 from goalfem.solvers.boundaries import Boundaries, exact_solution
 from goalfem.solvers.coefficients import Coefficient, is_manufactured, is_positive, placeholder
@@ -27,7 +32,8 @@ def navier_stokes(
 
     `exact` lists the components of u, and then p. In an enclosed flow p has mean zero.
     """
-    dim = domain.dim
+    if (dim := domain.dim) == 1:
+        raise InputError("a flow needs a mesh in 2D or 3D.")
     names = {"u": placeholder(domain, (dim,)), "p": placeholder(domain)}
     nu = Coefficient("viscosity", viscosity, domain, fields=names)
     nu.require(is_positive, "positive")
@@ -58,6 +64,8 @@ def navier_stokes(
     boundaries = Boundaries(
         conditions, domain, (dim,), names, known_velocity, lambda d: traction(known(d.ufl), d)
     )
+
+    _check_inflow(boundaries, domain)
 
     def residual(w: Any, test: Any, domain: Domain) -> Any:
         u, (v, q) = fields(w)["u"], fields(test).values()
@@ -90,3 +98,50 @@ def navier_stokes(
         flux=traction,
         energy=energy,
     )
+
+
+def _check_inflow(boundaries: Boundaries, domain: Domain) -> None:
+    """Where the whole boundary has a velocity, as much must flow out as flows in."""
+    if parallel.anywhere(domain.comm, ~boundaries.is_fixed(domain, Dirichlet())):
+        return
+    if any(c.where is not None or c.component is not None for c in boundaries.values):
+        return  # the facets of the first mesh need not follow those parts
+    fixed = np.zeros((domain.owned, domain.dim + 1), dtype=bool)
+    net, gross = np.zeros(3), 0.0
+    for condition in reversed(boundaries.values):
+        if not isinstance(condition.value, ufl.core.expr.Expr) or not is_positional(
+            condition.value
+        ):
+            return
+        facets = domain.boundary(condition.on).pairs
+        facets = facets[~fixed[tuple(facets.T)]]
+        fixed[tuple(facets.T)] = True
+        for index, degree in enumerate((11, 19, 29)):
+            points, areas = _facet_rule(domain, facets, degree)
+            velocities = evaluate(condition.value, points)
+            net[index] += np.sum(velocities * areas)
+        gross += np.sum(np.linalg.norm(velocities, axis=2) * np.linalg.norm(areas, axis=2))
+    net, gross = domain.comm.allreduce(net), domain.comm.allreduce(gross)
+    if abs(net[-1]) > 10 * np.ptp(net) + 1e-6 * gross:
+        raise InputError(
+            f"the velocities on the boundary give a net outflow of {net[-1]:.6g}, which no "
+            "incompressible flow can have. Leave an outlet without a value, or balance them."
+        )
+
+
+def _facet_rule(domain: Domain, facets: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points (facet, point, axis) on the true boundary, and outward normals times weights."""
+    dim = domain.dim
+    inside, weights = basix.make_quadrature(simplices.cell_type(dim - 1), degree)
+    corners = np.eye(dim + 1)[simplices.facet_corners(dim)][facets[:, 1]]
+    at = simplices.to_barycentric(inside) @ corners
+    apex = np.eye(dim + 1)[simplices.opposite_corners(dim)][facets[:, 1], None]
+
+    def slope(direction: np.ndarray) -> np.ndarray:
+        ahead, behind = (domain.place(facets[:, 0], at + s * direction) for s in (1e-5, -1e-5))
+        return (ahead - behind) / 2e-5
+
+    edges = [slope(corners[:, [i]] - corners[:, [0]]) for i in range(1, dim)]
+    normals = np.cross(*edges) if dim == 3 else edges[0][..., ::-1] * np.array([1, -1])
+    outward = -np.sign(np.sum(normals * slope(apex - at), axis=2, keepdims=True))
+    return domain.place(facets[:, 0], at), normals * outward * np.asarray(weights)[:, None]

@@ -12,12 +12,16 @@ from goalfem import parallel
 from goalfem.errors import SolveError
 from goalfem.formulas.evaluate import evaluate
 from goalfem.formulas.formula import as_expression
-from goalfem.solvers.linear import PREFIX, petsc_options
+from goalfem.solvers.options import PREFIX, petsc_options
 from goalfem.solvers.system import Inverse, System
 from goalfem.solvers.transfer import times, wrapped
 
 _SMALLEST_STRIDE = 1 / 300
 _MOST_STRIDES = 60
+
+
+class NewtonError(SolveError):
+    """No solution was found on this mesh. A finer one may have one."""
 
 
 def solve_nonlinear(system: System, start: np.ndarray | None) -> np.ndarray:
@@ -40,7 +44,7 @@ def solve_nonlinear(system: System, start: np.ndarray | None) -> np.ndarray:
     for first in tried[1 + (start is not None) :]:
         if (found := _in_stages(system, first)) is not None:
             return found
-    raise SolveError(
+    raise NewtonError(
         f"Newton's method found no solution with {system.space.size:,} unknowns, from any of "
         f"{len(tried)} starts, nor by raising the loads in stages. The problem may have none: "
         "try smaller loads, or a finer first mesh."

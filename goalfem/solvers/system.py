@@ -40,7 +40,7 @@ class System:
         enriched: bool = False,
     ) -> None:
         self.problem, self.domain, self.degree = problem, domain, degree
-        self.options = dict(options or {})
+        self.options = options or {}
         self.space = Space(domain, problem.element_of(degree + enriched))
         self.u = fem.Function(self.space.dolfinx, name="u")
         self.rule = 2 * self.space.element.embedded_superdegree + (2 if domain.dim > 1 else 6)

@@ -1,0 +1,38 @@
+"""The user's PETSc options, kept apart from those of any other solver in the process."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+PREFIX = "goalfem_"
+
+# MUMPS guesses its workspace too small where pivots are delayed, as at saddle points.
+_DEFAULTS = {"mat_mumps_icntl_14": 150}
+
+
+class Options(dict[str, object]):
+    """Options, which remember whether PETSc has asked for them."""
+
+    def __init__(self, options: Mapping[str, object]) -> None:
+        super().__init__({key.lstrip("-"): value for key, value in options.items()})
+        self.unused = set(self)
+
+
+@contextmanager
+def petsc_options(
+    options: Mapping[str, object], defaults: Mapping[str, object] | None = None
+) -> Iterator[None]:
+    """Put options in PETSc's database, under goalfem's prefix, for a while."""
+    database = PETSc.Options(PREFIX)
+    merged = {**_DEFAULTS, **(defaults or {}), **options}
+    added = [key for key in merged if key not in database]
+    for key in added:
+        database[key] = None if merged[key] == "" else merged[key]
+    try:
+        yield
+    finally:
+        for key in added:
+            if isinstance(options, Options) and database.used(key):
+                options.unused.discard(key)
+            del database[key]
