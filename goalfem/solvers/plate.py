@@ -19,7 +19,7 @@ from goalfem.formulas.formula import Data
 from goalfem.meshes import simplices
 from goalfem.meshes.domain import Domain, Where
 from goalfem.meshes.parts import On
-from goalfem.solvers.boundaries import Boundaries, exact_solution, facet_samples
+from goalfem.solvers.boundaries import Boundaries, exact_solution
 from goalfem.solvers.coefficients import (
     Coefficient,
     is_manufactured,
@@ -200,7 +200,7 @@ def _checked(slope: Slope, domain: Domain, known: Callable[[Any], Any]) -> Slope
     if is_manufactured(slope.value):
         slope = replace(slope, value=_SlopeOf(known))
     if is_positional(given := slope_on(slope, domain)):
-        points = facet_samples(domain, slope)
+        points = domain.facet_samples(slope.on, slope.where)
         require(domain, label, points, evaluate(given, points), np.isfinite, "a finite number")
     return slope
 
