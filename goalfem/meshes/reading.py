@@ -5,6 +5,7 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 from mpi4py import MPI
 
 from goalfem import parallel
@@ -81,7 +82,8 @@ def _is_known(path: Path) -> bool:
 def _read(path: Path) -> tuple[MeshArrays, list[str]]:
     reader = import_module(f"goalfem.meshes.formats.{_READERS[path.suffix.lower()]}")
     try:
-        return to_simplices(reader.read(path))
+        with np.errstate(all="ignore"):  # absurd numbers are refused further on
+            return to_simplices(reader.read(path))
     except GoalfemError:
         raise
     except (ValueError, LookupError, SyntaxError, OSError, OverflowError, TypeError) as error:

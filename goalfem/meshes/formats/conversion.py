@@ -7,8 +7,8 @@ import numpy as np
 
 from goalfem.errors import InputError
 from goalfem.meshes import simplices
-from goalfem.meshes.arrays import MeshArrays, build_mesh, check_first_size, outer_facets, show
-from goalfem.meshes.formats import curving, shapes
+from goalfem.meshes.arrays import MeshArrays, build_mesh, check_first_size, outer_facets
+from goalfem.meshes.formats import curving, faults, shapes
 from goalfem.meshes.formats.saved import Block, SavedMesh
 from goalfem.meshes.formats.splitting import Pieces, face_vertices, split_cells
 from goalfem.meshes.parts import Group
@@ -39,10 +39,10 @@ def to_simplices(saved: SavedMesh) -> tuple[MeshArrays, list[str]]:
     boundaries = _boundaries([block for block in filled if block.shape.dim == dim - 1], cells)
     boundaries = {**_facets_of_node_sets(saved.node_sets, blocks, cells), **boundaries}
     mesh = build_mesh(points, cells, _in_order(regions), _in_order(boundaries))
-    _check_untangled(mesh)
+    faults.check_untangled(mesh)
     if any(bend.any() for bend in bends):
         mesh = _curved(mesh, points, blocks, bends, pieces)
-    return mesh, notices + _doubled_notice(mesh.points)
+    return mesh, notices + faults.doubled_nodes(mesh.points) + faults.hanging_nodes(mesh)
 
 
 def _merged(blocks: Sequence[Block]) -> list[Block]:
@@ -112,15 +112,6 @@ def _split_notice(blocks: list[Block], dim: int) -> list[str]:
     return [f"Split {listing} into {_SIMPLICES[dim]}."] if counts else []
 
 
-def _doubled_notice(points: np.ndarray) -> list[str]:
-    distinct, numbers = simplices.number_rows(np.ascontiguousarray(points + 0.0).view(np.int64))
-    if len(distinct) == len(points):
-        return []
-    example = points[numbers == np.bincount(numbers).argmax()][0]
-    found = f"The mesh has doubled nodes ({len(points) - len(distinct):,}, one at {show(example)})."
-    return [f"{found} The cells there are not joined, as at a crack."]
-
-
 def _numbered(
     points: np.ndarray, blocks: list[Block], pieces: list[Pieces]
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -175,19 +166,6 @@ def _facets_of_node_sets(sets: Groups, blocks: list[Block], cells: np.ndarray) -
         has_cells = any(inside.all(axis=1).any() for _, inside in within)
         groups[group] = facets[is_outer] if is_outer.any() or has_cells else facets
     return groups
-
-
-def _check_untangled(mesh: MeshArrays) -> None:
-    """Cells may have either orientation, but two that share a facet must lie on either side."""
-    dim = mesh.dim
-    cells = np.sort(mesh.cells, axis=1)
-    numbers = simplices.number_entities(cells, simplices.facet_corners(dim))[1].ravel()
-    turn = np.sign(simplices.signed_volumes(mesh.points[cells]))
-    sides = turn[:, None] * (-1.0) ** simplices.opposite_corners(dim)
-    tangled = np.abs(np.bincount(numbers, sides.ravel()))[numbers] > 1
-    if tangled.any():
-        centre = mesh.points[cells[tangled.argmax() // (dim + 1)]].mean(axis=0)
-        raise InputError(f"cells overlap: the one at {show(centre)} is folded over a neighbour.")
 
 
 def _curved(

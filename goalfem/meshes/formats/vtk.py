@@ -1,8 +1,10 @@
 """VTK's files, legacy or XML, through VTK's own readers."""
 
-import re
+import subprocess
+import sys
+import tempfile
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -32,27 +34,16 @@ _EMPTY, _POLY_VERTEX, _POLY_LINE, _POLYGON, _PIXEL, _VOXEL = 0, 2, 4, 7, 8, 11
 
 
 def read(path: Path) -> SavedMesh:
-    try:
-        grid = _grid(path)
-    except ImportError as error:
-        raise InputError(f"reading it needs VTK (pip install pyvista): {error}") from None
-    from vtkmodules.util.numpy_support import vtk_to_numpy
-
-    if not grid.GetNumberOfCells() or not grid.GetNumberOfPoints():
-        raise InputError("the file has no cells.")
-    points = vtk_to_numpy(grid.GetPoints().GetData()).astype(float)
-    offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
-    nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
-    if nodes.min() < 0 or nodes.max() >= len(points):
-        raise InputError("a cell refers to a point that the file does not have.")
-    kinds = np.fromiter(map(grid.GetCellType, range(grid.GetNumberOfCells())), dtype=np.int64)
-    data = grid.GetCellData()
-    arrays = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
-    groups = groups_from_arrays({a.GetName() or "": vtk_to_numpy(a) for a in arrays})
-
+    _check_ends(path.read_bytes())
+    arrays = _arrays(path)
+    offsets, nodes = arrays["offsets"], arrays["connectivity"]
+    data = {key[5:]: values for key, values in arrays.items() if key.startswith("data ")}
+    groups = groups_from_arrays(data)
     blocks = []
-    for code, rows in rows_by_value(np.diff(offsets) * 256 + kinds).items():
+    for code, rows in rows_by_value(256 * np.diff(offsets) + arrays["kinds"]).items():
         count, kind = divmod(code, 256)
+        if not 0 <= count * len(rows) <= len(nodes):
+            raise ValueError("the cells do not match their offsets")
         listed = nodes[offsets[rows, None] + np.arange(count)]
         members = restricted(groups, rows)
         if kind == _POLY_LINE:
@@ -61,50 +52,37 @@ def read(path: Path) -> SavedMesh:
         elif kind not in (_EMPTY, _POLY_VERTEX):
             if kind in (_PIXEL, _VOXEL):
                 listed = listed[:, [0, 1, 3, 2, 4, 5, 7, 6][:count]]
-            blocks.append(Block(*_element(grid, int(rows[0]), kind, count), listed, members))
-    return SavedMesh(points, blocks)
+            blocks.append(Block(*_element(arrays, kind, count), listed, members))
+    return SavedMesh(arrays["points"].astype(float), blocks)
 
 
-def _grid(path: Path) -> Any:
-    """The file as an unstructured grid. Whatever VTK complains of becomes an error."""
-    from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
-    from vtkmodules.vtkFiltersCore import vtkAppendFilter
-    from vtkmodules.vtkIOLegacy import vtkDataSetReader
-    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
-
-    content = path.read_bytes()
-    if content.lstrip().lower().startswith(b"# vtk datafile"):
-        reader = vtkDataSetReader()
-        reader.ReadAllScalarsOn()
-    elif b"<VTKFile" not in content[:10_000]:
+def _check_ends(content: bytes) -> None:
+    if content[:100].lstrip().lower().startswith(b"# vtk datafile"):
+        return
+    if b"<VTKFile" not in content[:10_000]:
         raise InputError("this is no VTK file: it does not begin as one.")
-    elif b"</VTKFile>" not in content[-10_000:]:
+    if b"</VTKFile>" not in content[-10_000:]:
         raise InputError("the file is cut short: it does not end with </VTKFile>.")
-    else:
-        reader = vtkXMLUnstructuredGridReader()
-    reader.SetFileName(str(path))
-
-    window, complaints = vtkOutputWindow.GetInstance(), vtkStringOutputWindow()
-    verbosity = vtkLogger.GetCurrentVerbosityCutoff()
-    vtkOutputWindow.SetInstance(complaints)
-    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
-    try:
-        reader.Update()
-    finally:
-        vtkOutputWindow.SetInstance(window)
-        vtkLogger.SetStderrVerbosity(verbosity)
-    if complaints.GetOutput() or (grid := reader.GetOutput()) is None:
-        lines = [*(complaints.GetOutput() or "").splitlines()[1:], "it holds no data set"]
-        raise ValueError(re.sub(r"^\w+ \(\w+\): ", "", lines[0]))
-    if grid.IsA("vtkUnstructuredGrid"):
-        return grid
-    unstructured = vtkAppendFilter()
-    unstructured.SetInputData(grid)
-    unstructured.Update()
-    return unstructured.GetOutput()
 
 
-def _element(grid: Any, cell: int, kind: int, count: int) -> tuple[shapes.Shape, np.ndarray]:
+def _arrays(path: Path) -> dict[str, np.ndarray]:
+    if find_spec("vtkmodules") is None:
+        raise InputError("reading it needs VTK. Install it with: pip install pyvista")
+    program = Path(__file__).with_name("vtk_program.py")
+    with tempfile.TemporaryDirectory() as folder:
+        target = Path(folder, "arrays.npz")
+        command = [sys.executable, "-P", str(program), str(path), str(target)]
+        run = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+        if run.returncode:
+            said = run.stderr.decode(errors="replace").strip().splitlines()
+            raise ValueError(said[-1] if said and run.returncode > 0 else "VTK crashed on it")
+        with np.load(target) as arrays:
+            return dict(arrays)
+
+
+def _element(
+    arrays: dict[str, np.ndarray], kind: int, count: int
+) -> tuple[shapes.Shape, np.ndarray]:
     shape = _SHAPES.get(kind)
     if kind == _POLYGON:
         shape = {3: shapes.TRIANGLE, 4: shapes.QUAD}.get(count)
@@ -113,8 +91,6 @@ def _element(grid: Any, cell: int, kind: int, count: int) -> tuple[shapes.Shape,
             f"cells of VTK's type {kind} with {count} points cannot be read. "
             "Triangulate or tetrahedralize the mesh first."
         )
-    shapes.order_of(shape, count)  # refuses a count that VTK would read past
-    if kind in (35, 68, 69, 70, 71, 72, 73):
-        nodes = np.reshape(grid.GetCell(cell).GetParametricCoords(), (count, 3))
+    if (nodes := arrays.get(f"nodes {kind} {count}")) is not None:
         return shape, shapes.own_coordinates(shape, nodes)
     return shape, shapes.standard_nodes(shape, count)
