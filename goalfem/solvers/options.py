@@ -33,6 +33,6 @@ def petsc_options(
         yield
     finally:
         for key in added:
-            if isinstance(options, Options) and database.used(key):
+            if isinstance(options, Options) and PETSc.Options().used(PREFIX + key):
                 options.unused.discard(key)
             del database[key]

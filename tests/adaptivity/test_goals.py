@@ -1,0 +1,90 @@
+"""Every kind of goal against its exact value, on any number of ranks."""
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from ufl import div, dot, grad
+
+import goalfem
+from goalfem import Dirichlet, Flux, Integral, Mean, PointValue, Problem, Reaction
+
+pytestmark = pytest.mark.parallel
+HARMONIC = "exp(x)*cos(y)"
+
+
+def assert_within_bars(result, truths):
+    assert result.status == "converged"
+    for name, truth in truths.items():
+        answer = result.goals[name]
+        assert abs(answer.value - truth) <= answer.error <= answer.tolerance, name
+
+
+def test_several_goals_share_a_mesh_and_keep_their_own_tolerances():
+    conditions = [Dirichlet(HARMONIC, ["left", "bottom", "top"]), Flux(HARMONIC, "right")]
+    problem = goalfem.diffusion(goalfem.grid([4, 4]), conditions)
+    goals = {
+        "vertex": PointValue([0.5, 0.5], tol=1e-7),
+        "slope": PointValue([[0.25, 0.5], [1, 0.3]], [2, -1], of="grad(u)[1]", tol=1e-4),
+        "held": Reaction("left", tol=1e-5),
+        "free": Reaction("right", scale=2, tol=1e-8),
+        "stretch": Reaction("top", where="x < 0.4", tol=1e-5),
+        "side": Mean("u^2", on="right", rtol=1e-7),
+    }
+    truths = {
+        "vertex": np.exp(0.5) * np.cos(0.5),
+        "slope": np.e * np.sin(0.3) - 2 * np.exp(0.25) * np.sin(0.5),
+        "held": -np.sin(1),
+        "free": 2 * np.e * np.sin(1),
+        "stretch": (1 - np.exp(0.4)) * np.sin(1),
+        "side": np.e**2 * (0.5 + np.sin(2) / 4),
+    }
+    assert_within_bars(goalfem.solve(problem, goals, degree=2), truths)
+
+
+def test_the_reaction_of_a_form_that_names_no_flux():
+    def residual(u, v, domain):
+        return (1 + u) * dot(grad(u), grad(v)) * domain.dx()
+
+    # u + u^2/2 is harmonic, and its gradient is the flux.
+    problem = Problem(goalfem.grid([4, 4]), residual, [Dirichlet(f"sqrt(1 + 2*{HARMONIC}) - 1")])
+    result = goalfem.solve(problem, {"left": Reaction("left")}, tol=1e-6, degree=2)
+    assert_within_bars(result, {"left": -np.sin(1)})
+
+
+def test_a_mixed_form_with_raviart_thomas_elements():
+    def element(cell, degree):
+        parts = basix.ufl.element("RT", cell, degree), basix.ufl.element("DG", cell, degree - 1)
+        return basix.ufl.mixed_element(parts)
+
+    def residual(w, test, domain):
+        (flow, u), (tau, v), x = ufl.split(w), ufl.split(test), domain.x
+        inside = (dot(flow, tau) + u * div(tau) + div(flow) * v) * domain.dx()
+        return inside - ufl.exp(x[0]) * ufl.cos(x[1]) * dot(tau, domain.n) * domain.ds()
+
+    def gradient(x):
+        return np.exp(x[0]) * np.array([np.cos(x[1]), -np.sin(x[1])])
+
+    conditions = [Dirichlet(gradient, on=["top", "right"], field=0)]
+    problem = Problem(goalfem.grid([4, 4]), residual, conditions, element=element)
+    result = goalfem.solve(problem, Integral("u[2]"), tol=1e-7, degree=1)
+    assert_within_bars(result, {"integral": (np.e - 1) * np.sin(1)})
+
+
+def test_eigenvalues_that_are_double_or_negative():
+    def stiffness(u, v, domain):
+        return (dot(grad(u), grad(v)) - 100 * u * v) * domain.dx()
+
+    problem = goalfem.Eigenproblem(goalfem.grid([4, 4]), stiffness, [Dirichlet(0)])
+    goals = {str(number): goalfem.Eigenvalue(number) for number in (1, 2, 3)}
+    truths = {name: k * np.pi**2 - 100 for name, k in zip(goals, (2, 5, 5), strict=True)}
+    assert_within_bars(goalfem.solve(problem, goals, tol=1e-4, degree=2), truths)
+
+
+def test_an_eigenvalue_of_a_form_that_is_not_symmetric():
+    def stiffness(u, v, domain):
+        return (dot(grad(u), grad(v)) + 6 * u.dx(0) * v) * domain.dx()
+
+    problem = goalfem.Eigenproblem(goalfem.grid(8), stiffness, [Dirichlet(0)])
+    result = goalfem.solve(problem, goalfem.Eigenvalue(), tol=1e-8, degree=2)
+    assert_within_bars(result, {"eigenvalue": np.pi**2 + 9})

@@ -1,0 +1,96 @@
+"""The built-in equations converge to exact solutions at the rates of the theory."""
+
+import numpy as np
+import pytest
+import ufl
+
+import goalfem
+from goalfem import Dirichlet, Flux
+from goalfem.formulas.formula import as_expression
+
+MADE = "manufactured"
+
+
+def l2_error(problem, degree, exact, count=None):
+    u = goalfem.solve_once(problem, degree)
+    error = (ufl.as_vector([u[i] for i in range(count)]) if count else u) - as_expression(
+        exact, problem.domain.ufl
+    )
+    return goalfem.integrate(ufl.inner(error, error) * problem.domain.dx(), 2 * degree + 4) ** 0.5
+
+
+def rate(make, degree, exact, cells, count=None):
+    coarse, fine = (l2_error(make(n), degree, exact, count) for n in (cells, 2 * cells))
+    return np.log2(coarse / fine)
+
+
+@pytest.mark.parametrize(("dim", "degree", "cells"), [(1, 4, 4), (2, 2, 6), (3, 1, 6)])
+def test_diffusion(dim, degree, cells):
+    exact = ["sin(3*x)", "sin(3*x)*exp(y)", "sin(x + y)*exp(z)"][dim - 1]
+
+    def make(n):
+        domain = goalfem.grid([n] * dim)
+        held = [name for name in domain.boundaries if name != "right"]
+        conditions = [Dirichlet(MADE, held), Flux(MADE, "right")]
+        return goalfem.diffusion(
+            domain, conditions, conductivity="1 + x", reaction=2, source=MADE, exact=exact
+        )
+
+    assert rate(make, degree, exact, cells) == pytest.approx(degree + 1, abs=0.15)
+
+
+def test_streamline_diffusion_keeps_a_layer_from_spoiling_the_rest():
+    def upstream_error(**stabilisation):
+        domain = goalfem.grid(21)
+        problem = goalfem.diffusion(
+            domain, [Dirichlet(0)], conductivity=1e-6, velocity=1, source=1, **stabilisation
+        )
+        error = goalfem.solve_once(problem, 1) - domain.x[0]
+        return goalfem.integrate(error**2 * domain.dx(where="x < 0.9")) ** 0.5
+
+    assert upstream_error() < 1e-4
+    assert upstream_error(delta=0) > 0.1
+
+
+@pytest.mark.parallel
+def test_elasticity_passes_the_patch_test_in_both_plane_states():
+    for plane, stretch in (("stress", 1), ("strain", 1 - 0.25**2)):
+        conditions = [
+            Dirichlet([0, "free"], "left"),
+            Dirichlet(0, "bottom", component=1),
+            Flux([3e6, 0], "right"),
+        ]
+        domain = goalfem.grid([3, 2])
+        problem = goalfem.elasticity(domain, conditions, young=2e11, poisson=0.25, plane=plane)
+        u = goalfem.solve_once(problem, 1)
+        assert goalfem.integrate(u[0] * domain.ds("right")) == pytest.approx(1.5e-5 * stretch)
+        von_mises = goalfem.integrate(problem.quantities(u, domain)["von_mises"] * domain.dx(), 2)
+        assert von_mises == pytest.approx(3e6 * (1 if plane == "stress" else 0.8125**0.5))
+
+
+@pytest.mark.parallel
+def test_an_enclosed_flow_has_the_pressure_of_mean_zero():
+    exact = ["sin(x)*cos(y)", "-cos(x)*sin(y)", "x*y - 0.25"]
+
+    def make(n):
+        domain = goalfem.grid([n, n])
+        return goalfem.navier_stokes(
+            domain, [Dirichlet(MADE)], viscosity=0.1, source=MADE, exact=exact
+        )
+
+    assert rate(make, 2, exact, 4) > 1.9
+    assert l2_error(make(8), 2, exact) < 2e-3
+
+
+def test_a_flow_in_3d_reproduces_a_parabolic_profile():
+    exact = ["y*(1 - y)", 0, 0, "2*(1 - x)"]
+    domain = goalfem.grid([2, 2, 2])
+    walls = [name for name in domain.boundaries if name != "right"]
+    problem = goalfem.navier_stokes(domain, [Dirichlet(exact[:3], walls)], viscosity=1)
+    assert l2_error(problem, 2, exact) < 1e-10
+
+
+def test_an_enclosed_flow_cannot_have_a_net_inflow():
+    conditions = [Dirichlet([0, 0]), Dirichlet(["y*(1 - y)", 0], "left")]
+    with pytest.raises(goalfem.InputError, match=r"net outflow of -0\.166667"):
+        goalfem.navier_stokes(goalfem.grid([2, 2]), conditions, viscosity=1)

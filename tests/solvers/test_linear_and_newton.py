@@ -1,0 +1,109 @@
+"""Solvers give checked results, or say that they failed."""
+
+import numpy as np
+import pytest
+
+import goalfem
+from goalfem import Dirichlet, Flux, InputError, SolveError
+from goalfem.solvers import jit
+from goalfem.solvers.system import System
+
+MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+
+
+def heated(cells, **data):
+    return goalfem.diffusion(goalfem.grid(cells), [Dirichlet(0)], **{"source": 1, **data})
+
+
+def solved(problem, degree, options=None):
+    system = System(problem, problem.domain, degree, options)
+    zero = np.zeros(system.space.owned)
+    inverse = system.inverse(system.jacobian(zero))
+    return inverse.solve(-system.residual(zero)), inverse
+
+
+def cantilever():
+    conditions = [Dirichlet([0, 0, 0], "left"), Flux([0, -1, 0], "right")]
+    return goalfem.elasticity(goalfem.grid([7, 7, 7]), conditions, young=1e11, poisson=0.3)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("make", "degree", "most"),
+    [(lambda: heated([220, 220]), 1, 25), (lambda: heated([100, 100]), 2, 25), (cantilever, 2, 45)],
+)
+def test_multigrid_agrees_with_a_direct_solver_in_few_iterations(make, degree, most):
+    problem = make()
+    (iterated, inverse), (direct, _) = solved(problem, degree), solved(problem, degree, MUMPS)
+    assert not inverse.is_direct
+    assert inverse.iterations <= most
+    assert inverse.solution_norm(iterated - direct) < 1e-8 * inverse.solution_norm(direct)
+
+
+def test_an_indefinite_system_falls_back_on_a_direct_solver():
+    problem = heated([220, 220], reaction=-3000)
+    (first, inverse), (direct, _) = solved(problem, 1), solved(problem, 1, MUMPS)
+    assert inverse.solution_norm(first - direct) < 1e-7 * inverse.solution_norm(direct)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2},
+        {"ksp_type": "preonly", "pc_type": "jacobi"},
+    ],
+)
+def test_a_failed_solve_is_no_result(options):
+    with pytest.raises(SolveError, match="linear solve failed"):
+        goalfem.solve(heated([20, 20]), goalfem.Integral(), degree=1, solver=options)
+
+
+def test_solver_options_that_petsc_refuses_or_ignores_are_named():
+    with pytest.raises(InputError, match="hyper"):
+        goalfem.solve_once(heated([4, 4]), 1, options={"pc_type": "hyper"})
+    options = {"ksp_rtl": 1e-3, "ksp_max_it": 50}
+    result = goalfem.solve(heated([4, 4]), goalfem.Integral(), degree=1, tol=1, solver=options)
+    assert result.notices == ("PETSc had no use for the solver options ksp_rtl.",)
+
+
+@pytest.mark.parallel
+def test_a_piece_of_the_mesh_that_nothing_holds_is_found():
+    domain = goalfem.grid([5, 2], remove="0.4 < x < 0.6")
+    with pytest.raises(InputError, match="one solution"):
+        goalfem.solve_once(goalfem.diffusion(domain, [Dirichlet(0, "left")], source=1), 1)
+
+
+def test_newton_starts_elsewhere_if_the_equation_degenerates_at_zero():
+    # With w = u^3/3 this is -w'' = 1, so u^3 = 3x(1 - x)/2 + x.
+    domain = goalfem.grid(8)
+    problem = goalfem.diffusion(domain, [Dirichlet("x")], conductivity="u^2", source=1)
+    result = goalfem.solve(problem, goalfem.PointValue(0.5), tol=1e-5, degree=2)
+    assert abs(result.value - 0.875 ** (1 / 3)) <= result.error <= 1e-5
+
+
+def test_newton_reaches_a_fast_flow_in_stages():
+    lid = [Dirichlet([0, 0]), Dirichlet(["16*x^2*(1 - x)^2", 0], "top")]
+    problem = goalfem.navier_stokes(goalfem.grid([12, 12]), lid, viscosity=1 / 1500)
+    system = System(problem, problem.domain, 2)
+    solution = goalfem.solve_once(problem, 2).x.array
+    assert abs(system.constraints.cleared(system.residual(solution))).max() < 1e-9
+
+
+def test_a_problem_without_a_solution_says_so():
+    problem = heated(4, source="10*exp(u)")  # Bratu's problem has none beyond 3.51
+    with pytest.raises(SolveError, match="Newton's method found no solution"):
+        goalfem.solve(problem, goalfem.Integral(), degree=1)
+
+
+def test_what_a_killed_compile_left_is_cleared(tmp_path, monkeypatch):
+    options = jit.jit.get_options
+    monkeypatch.setattr(
+        jit.jit, "get_options", lambda more=None: options(more) | {"cache_dir": tmp_path}
+    )
+    domain = goalfem.grid(3)
+    for _ in range(2):
+        monkeypatch.setattr(jit, "_compiled", set())
+        assert goalfem.integrate(domain.x[0] * domain.dx()) == pytest.approx(0.5)
+        for finished in tmp_path.glob("*.c.cached"):
+            finished.unlink()
