@@ -1,0 +1,197 @@
+"""How often the error bar holds, over problems with known answers. Run by scripts/scoreboard."""
+
+import argparse
+import csv
+import json
+import math
+import statistics
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+from goalfem import GoalfemError, load, solve
+from goalfem.output.tables import Column, Table
+
+HERE = Path(__file__).parent
+FOLDERS = (HERE.parent / "examples", HERE / "problems")
+LOOSENINGS = (100, 10, 1)
+MAX_DOFS = {1: 100_000, 2: 400_000, 3: 120_000}
+
+
+@dataclass(frozen=True)
+class Truth:
+    value: float
+    uncertainty: float
+    reachable: bool
+
+
+@dataclass(frozen=True)
+class Score:
+    """One goal of one run. `miss` is its true error, and `bar` its error bar."""
+
+    problem: str
+    goal: str
+    degree: int
+    loosening: int
+    status: str
+    dofs: int
+    seconds: float
+    tolerance: float
+    bar: float | None
+    miss: float
+    effectivity: float | None
+    uncertainty: float
+    reachable: bool
+    reason: str
+    history: list[dict]
+
+    @property
+    def is_covered(self) -> bool:
+        return self.bar is None or self.miss <= self.bar + self.uncertainty
+
+    @property
+    def is_wrongly_converged(self) -> bool:
+        return self.status == "converged" and self.miss > self.tolerance + self.uncertainty
+
+    @property
+    def width(self) -> float | None:
+        """The bar over the true error, where the reference is sharp enough to tell."""
+        return (
+            self.bar / self.miss if self.bar and self.uncertainty < self.miss < math.inf else None
+        )
+
+
+def truths() -> dict[str, dict[str, Truth]]:
+    found: dict[str, dict[str, Truth]] = {}
+    with (HERE / "problems" / "goals.csv").open(newline="") as file:
+        for row in csv.DictReader(file):
+            truth = Truth(float(row["value"]), float(row["uncertainty"]), row["reachable"] == "yes")
+            found.setdefault(row["problem"], {})[row["goal"]] = truth
+    return found
+
+
+def problem_files(more: Sequence[Path] = ()) -> dict[str, Path]:
+    """The files that have a known answer. Of two with one name, the later folder's counts."""
+    files = {path.stem: path for folder in (*FOLDERS, *more) for path in folder.glob("*.toml")}
+    return {name: files[name] for name in truths() if name in files}
+
+
+def scores(
+    path: Path, raised: Sequence[int] = (0, 1, 2), loosenings: Sequence[int] = LOOSENINGS
+) -> Iterator[Score]:
+    """Runs at these degrees above the lowest, with the file's tolerances times each loosening."""
+    case, known = load(path), truths()[path.stem]
+    for degree in (case.problem.lowest_degree + step for step in raised):
+        for loosening in loosenings:
+            options = {**case.options, "degree": degree}
+            options["max_dofs"] = MAX_DOFS[case.problem.domain.dim]
+            options |= _loosened(case.settings, loosening)
+            goals = [replace(goal, **_loosened(goal, loosening)) for goal in case.goals]
+            run = (degree, loosening)
+            try:
+                result = solve(case.problem, goals, **options)
+            except GoalfemError as error:
+                for name, truth in known.items():
+                    failure = ("failed", 0, 0.0, 0.0, None, math.nan, None, 0.0, truth.reachable)
+                    yield Score(path.stem, name, *run, *failure, str(error), [])
+                continue
+            for name, truth in known.items():
+                answer, last = result.goals[name], result.steps[-1].goals[name]
+                raw_error = truth.value - last.raw
+                is_sharp = 10 * max(truth.uncertainty, last.evidence["floor"]) < abs(raw_error)
+                yield Score(
+                    path.stem,
+                    name,
+                    *run,
+                    result.status,
+                    result.dofs,
+                    result.seconds,
+                    answer.tolerance,
+                    answer.error,
+                    abs(truth.value - answer.value),
+                    last.estimate / raw_error if is_sharp and math.isfinite(raw_error) else None,
+                    truth.uncertainty,
+                    truth.reachable,
+                    result.reason,
+                    [
+                        {"dofs": s.dofs, "cells": s.cells, **asdict(s.goals[name])}
+                        for s in result.steps
+                    ],
+                )
+
+
+def _loosened(holder: object, factor: int) -> dict[str, float | None]:
+    given = {key: getattr(holder, key) for key in ("tol", "rtol")}
+    return {key: value and value * factor for key, value in given.items()}
+
+
+def summary(name: str, found: Sequence[Score]) -> dict[str, object]:
+    runs: dict[tuple, list[Score]] = {}
+    for score in found:
+        runs.setdefault((score.problem, score.degree, score.loosening), []).append(score)
+    reachable = [run[0] for run in runs.values() if run[0].reachable]
+    converged = [run for run in reachable if run.status == "converged"]
+    widths = [s.width for s in found if s.status == "converged" and s.width]
+    effectivities = [s.effectivity for s in found if s.effectivity is not None]
+    worst = [s.miss / (s.bar + s.uncertainty) for s in found if s.bar]
+    return {
+        "problem": name,
+        "covered": f"{sum(all(s.is_covered for s in run) for run in runs.values())}/{len(runs)}",
+        "converged": f"{len(converged)}/{len(reachable)}" if reachable else "out of reach",
+        "wrong": sum(any(s.is_wrongly_converged for s in run) for run in runs.values()),
+        "worst": max(worst, default=None),
+        "width": statistics.median(widths) if widths else None,
+        "effectivity": statistics.median(effectivities) if effectivities else None,
+        "dofs": statistics.median(run[0].dofs for run in runs.values()),
+    }
+
+
+def table(found: Sequence[Score]) -> Table:
+    names = dict.fromkeys(score.problem for score in found)
+    rows = [summary(name, [s for s in found if s.problem == name]) for name in names]
+    columns = [
+        Column("problem", "problem", ""),
+        Column("covered", "bar holds", ""),
+        Column("converged", "converged", ""),
+        Column("wrong", "wrongly", "d"),
+        Column("worst", "worst error/bar", ".2f"),
+        Column("width", "bar/error", ",.0f"),
+        Column("effectivity", "effectivity", ".2f"),
+        Column("dofs", "unknowns", ",.0f"),
+    ]
+    return Table(columns, [*rows, summary("all", found)])
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="problems to run (all)")
+    parser.add_argument("--folder", type=Path, action="append", default=[], help="more files")
+    parser.add_argument("--record", type=Path, help="append each run, with its steps, as JSON")
+    parser.add_argument("--replay", type=Path, help="print the table of recorded runs")
+    arguments = parser.parse_args()
+    files = problem_files(arguments.folder)
+    if unknown := set(arguments.names) - set(files):
+        parser.error(f"no problem is named {', '.join(unknown)}")
+    found = []
+    if arguments.replay:
+        found = [Score(**json.loads(line)) for line in arguments.replay.read_text().splitlines()]
+        found.sort(key=lambda score: list(truths()).index(score.problem))
+    for name in () if arguments.replay else arguments.names or files:
+        for score in scores(files[name]):
+            found.append(score)
+            print(
+                f"{name} {score.goal} p={score.degree} x{score.loosening}: {score.status}, "
+                f"{score.dofs} unknowns, {score.seconds:.1f} s, error {score.miss:.1e}, "
+                f"bar {score.bar or math.nan:.1e}{'' if score.is_covered else ' MISSED'} {score.reason}",
+                file=sys.stderr,
+            )
+            if arguments.record:
+                with arguments.record.open("a") as file:
+                    file.write(json.dumps(asdict(score)) + "\n")
+    print(table(found).markdown())
+    return int(any(score.is_wrongly_converged or not score.is_covered for score in found))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
