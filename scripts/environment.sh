@@ -8,21 +8,22 @@ say() { printf 'goalfem set-up: %s\n' "$*" >&2; }
 give_up() { say "$@"; exit 1; }
 
 use_environment() {
-    local extras=$1 active venv
+    local extras=$1 active venv layer=
     if active=$(active_python_with_dolfinx); then
-        if has_modules "$active" "$extras"; then
-            python=$active
-            export PYTHONPATH=$root${PYTHONPATH:+:$PYTHONPATH}
-            return
-        fi
-        # What that environment lacks goes into a layer over it, so that it stays as it is.
+        python=$active
+        export PYTHONPATH=$root${PYTHONPATH:+:$PYTHONPATH}
+        has_modules "$active" "$extras" && return
+        # What that environment lacks goes into a layer over it, so that it stays as it is. Its
+        # own Python still runs, since MPI's library and launcher are looked for beside that.
         venv=$root/.venv-over/$(printf %s "$active" | cksum | cut -d' ' -f1)
+        layer=$("$active" -c 'import sys; print("lib/python%d.%d" % sys.version_info[:2])')
+        layer=$venv/$layer/site-packages
     else
         venv=$root/.venv
+        python=$venv/bin/python
         extras=bundled${extras:+,$extras}
     fi
-    # shellcheck disable=SC2034 # for the script that sources this one
-    python=$venv/bin/python
+    [[ -z $layer ]] || PYTHONPATH=$PYTHONPATH:$layer
     # Set-up holds a lock on this folder, so that a second command waits for the first.
     is_ready "$venv" "$extras" || set_up "$venv" "$extras" "$active" 9<"$root/scripts" >&2
     export PATH=$venv/bin:$PATH
@@ -89,7 +90,7 @@ set_up() {
         give_up "pip failed, as it says above. Mend that, and run this command again."
     # The report's failures name what is missing. Only some of them stop a solve.
     local report healthy=true
-    report=$("$venv/bin/python" -P -m goalfem doctor </dev/null) || healthy=false
+    report=$("$python" -P -m goalfem doctor </dev/null) || healthy=false
     grep -A1 --no-group-separator '^FAIL' <<<"$report" || true
     rm -f "$venv/unfinished"
     $healthy || give_up "nothing can be solved until that is mended."

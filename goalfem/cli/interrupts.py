@@ -22,6 +22,12 @@ def exit_status() -> int:
     return 128 + (_received[0][0] if _received else signal.SIGINT)
 
 
+def take_back_from_petsc() -> None:
+    """PETSc reports these as crashes: also a closed pipe, and a hang-up in spite of nohup."""
+    for number in (signal.SIGPIPE, signal.SIGHUP, signal.SIGTERM):
+        signal.signal(number, signal.getsignal(number) or signal.SIG_DFL)
+
+
 def was_received() -> bool:
     return bool(_received)
 

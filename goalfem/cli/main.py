@@ -48,6 +48,7 @@ def _run(args: argparse.Namespace, argv: Sequence[str]) -> int:
         launching.become_ranks(args.ranks, argv)
         launching.start_mpi()
         installation.require(installation.dolfinx, installation.petsc)
+        interrupts.take_back_from_petsc()
     return import_module(f"goalfem.cli.{args.command}").run(args)
 
 

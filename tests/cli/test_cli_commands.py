@@ -125,6 +125,14 @@ def test_a_signal_keeps_the_finished_steps(number, ranks):
     assert [s["dofs"] for s in saved()["steps"][:3]] == [s["dofs"] for s in kept["steps"][:3]]
 
 
+def test_a_reader_that_leaves_does_not_end_the_run():
+    command = [*GOALFEM, "solve", EXAMPLE, *QUICK, "--tol", "1e-3"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as run:
+        run.stdout.close()
+        assert run.wait(timeout=200) == 0
+    assert holds(saved(), 1e-3)
+
+
 def test_a_mistake_prints_once_on_two_ranks():
     done = shell("solve", "absent.toml", "-n", "2")
     assert (done.returncode, done.stdout) == (2, "")
