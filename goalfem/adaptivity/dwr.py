@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from goalfem import parallel
 from goalfem.adaptivity.enrichment import Enrichment, Weighing
 from goalfem.adaptivity.fields import residual_fields, solution_fields
 from goalfem.adaptivity.goals import Goal
@@ -107,16 +106,11 @@ class WeightedLevel(MeshLevel):
             doubt=doubt,
         )
         sizes = np.abs(weighing.indicators) + weighing.remainder
-        estimate = self.observe(name, estimate, sizes, tolerance)
-        rough = parallel.total(self.domain.comm, self.indicators[name] * weighing.decay**2)
-        estimate = replace(estimate, rough=rough)
+        estimate = self.observe(name, estimate, sizes, tolerance, weighing.left)
         if self.domain.is_cut:  # then the richer quadrature is no better than the other
             estimate = replace(estimate, unseen=estimate.unseen + estimate.spread)
         if weighing.geometry > estimate.floor:
-            # Nothing corrects this error, so it weighs as much as all others once it is too large.
-            weight = weighing.geometry + estimate.spread * min(weighing.geometry / tolerance, 1.0)
-            swept = enrichment.shape_errors
-            self.indicators[name] += weight * swept / (parallel.total(self.domain.comm, swept) or 1)
+            self.add_geometry(name, enrichment.shape_errors, weighing.geometry / tolerance)
         return estimate
 
     def carrying(self) -> Domain:

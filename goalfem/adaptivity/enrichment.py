@@ -13,7 +13,7 @@ from goalfem import parallel
 from goalfem.adaptivity import inexactness
 from goalfem.adaptivity.goals import Goal
 from goalfem.adaptivity.level import Clock
-from goalfem.adaptivity.smoothness import decay
+from goalfem.adaptivity.smoothness import decay, has_decay
 from goalfem.adaptivity.targets import Target
 from goalfem.adaptivity.vertices import Vertices
 from goalfem.errors import SolveError
@@ -23,6 +23,7 @@ from goalfem.solvers.system import Inverse, System
 from goalfem.solvers.transfer import interpolated, interpolation, times
 
 _SOLVER_SHARE = 0.003  # of a goal's tolerance
+_QUADRATURE_LEFT = 0.1
 
 
 @dataclass
@@ -42,8 +43,8 @@ class Weighing:
     """The part of the dual that the primal space cannot hold."""
     indicators: np.ndarray = field(default_factory=lambda: np.empty(0))
     """Signed, at the vertices."""
-    decay: np.ndarray | float = 0.0
-    """For each cell, how much smaller the dual's highest degree is than the one below."""
+    left: np.ndarray | None = None
+    """The size of what the correction is expected to leave, up to a factor, at the vertices."""
     remainder: np.ndarray | float = 0.0
     """The size of what is not linear in the error, at the vertices."""
 
@@ -131,20 +132,24 @@ class Enrichment:
                 fine_terms += (load - times(self._whole, dual, transposed=True)) * self._missed
             # What the primal space itself leaves. Only its quadrature asks for a finer mesh.
             noise = inexactness.noise(primal, rich, inverse.weights, self._x)
-            quadrature = self._tested - self._leftover
-            quadrature[abs(quadrature) <= noise] = 0
-            weighing.indicators = vertices.from_unknowns(rich, fine_terms)
-            weighing.indicators += vertices.from_unknowns(primal, -quadrature * coarse)
-            if self.primal.upwinding is not None:
-                # Cell by cell, since by unknowns its terms are large and cancel.
-                upwinding = ufl.action(self.primal.upwinding, primal.function(coarse))
-                cells = forms.by_cell(upwinding, rich.domain, self.primal.rule)
-                weighing.indicators += vertices.from_cells(cells)
+            crimes = self._tested - self._leftover
+            crimes[abs(crimes) <= noise] = 0
+            quadrature = vertices.from_unknowns(primal, -crimes * coarse)
             if not target.is_exact:
-                weighing.indicators += vertices.from_cells(shares - raw_shares)
+                quadrature += vertices.from_cells(shares - raw_shares)
+            galerkin = vertices.from_unknowns(rich, fine_terms)
+            upwinding = self._upwinding_error(coarse)
+            weighing.indicators = galerkin + quadrature + upwinding
             estimate = parallel.total(rich.comm, weighing.indicators[: vertices.owned])
-            weighing.value = weighing.raw + estimate - primal.dot(self._tested - quadrature, coarse)
-            weighing.decay = decay(rich, dual - weighing.lifting)
+            weighing.value = weighing.raw + estimate - primal.dot(self._tested - crimes, coarse)
+            if has_decay(rich):
+                # One sweep of Jacobi's method shows the degree that the solution lacks.
+                richer = self._x + self._missed - self._load_of_error() / inverse.weights**2
+                of_u, of_z = (
+                    vertices.mean(decay(rich, f)) for f in (richer, dual - weighing.lifting)
+                )
+                weighing.left = of_z * (of_u * abs(galerkin) + of_z * abs(upwinding))
+                weighing.left += _QUADRATURE_LEFT * abs(quadrature)
             magnitude = parallel.total(rich.comm, abs(shares)) + rich.dot(abs(load), abs(self._x))
             weighing.scale = parallel.total(rich.comm, abs(load)) * parallel.largest(
                 rich.comm, abs(self._x)
@@ -154,6 +159,14 @@ class Enrichment:
                 + inexactness.round_off(rich, inverse.weights, self._x, dual - weighing.lifting)
                 + inexactness.relative(rich.domain) * magnitude
             )
+
+    def _upwinding_error(self, dual: np.ndarray) -> np.ndarray | float:
+        """Cell by cell, since by unknowns its terms are large and cancel."""
+        primal = self.primal
+        if primal.upwinding is None:
+            return 0.0
+        weighted = ufl.action(primal.upwinding, primal.space.function(dual))
+        return self._vertices.from_cells(forms.by_cell(weighted, primal.domain, primal.rule))
 
     def _load_of_error(self) -> np.ndarray:
         """What the richer space's solution differs from this one by, as a load."""

@@ -44,15 +44,19 @@ def bar(now: Estimate, earlier: Sequence[Estimate], degree: int) -> float | None
         # The indicators are noise, so the value must have stopped moving.
         return now.spread + fixed + change(earlier[-1])
 
+    def size(estimate: Estimate) -> float:
+        return estimate.rough if now.rough else estimate.spread
+
     witnesses, unsettled = [now], 0.0
     for then in reversed(earlier):
-        if then.spread >= _FALL * witnesses[-1].spread:
+        if size(then) >= _FALL * size(witnesses[-1]):
             witnesses.append(then)
         elif len(witnesses) == 1:
             unsettled = max(unsettled, change(then))
     if len(witnesses) < 3:
         return None
     last, before = witnesses[1:3]
-    shares = [change(then) / (then.spread - now.spread) for then in (last, before)]
-    shares[1] *= (last.spread / before.spread) ** (1 / degree)
-    return SAFETY * (max(shares) * now.spread + now.unseen) + unsettled + fixed
+    shares = [change(then) / (size(then) - size(now)) for then in (last, before)]
+    if not now.rough:
+        shares[1] *= (last.spread / before.spread) ** (1 / degree)
+    return SAFETY * (max(shares) * size(now) + now.unseen) + unsettled + fixed

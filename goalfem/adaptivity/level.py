@@ -25,9 +25,8 @@ class Estimate:
     geometry: float = 0.0
     """A bound on the error from the shape of the cells."""
     rough: float = 0.0
-    """The spread, with each cell's part scaled by how slowly the dual converges there."""
-    peak: float = 0.0
-    """The largest indicator."""
+    """The spread, weighted by how slowly u and z converge locally: the size of the error that
+    the correction leaves, up to a factor. It is 0 if that is not known."""
     scale: float = 0.0
     """How large the goal could be for a solution of this size."""
     doubt: str = ""

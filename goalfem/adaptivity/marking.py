@@ -33,8 +33,6 @@ class Aim:
     """How often to halve each cell, and what the model expects of that."""
 
     halvings: np.ndarray
-    level: float
-    """No cell is expected to have a larger indicator afterwards."""
     reduction: float
 
 
@@ -52,6 +50,8 @@ def aim(
     A longer way is planned back from its end, so that the meshes before the last are small.
     """
     top = parallel.largest(comm, indicators)
+    if top <= 0:
+        return Aim(np.zeros(len(indicators), dtype=np.int8), 1.0)
     with np.errstate(divide="ignore"):
         depths = np.log2(top) - np.log2(indicators)
     bins = np.minimum(depths * _BINS_PER_HALVING + 0.37, _BINS).astype(int)
@@ -71,5 +71,4 @@ def aim(
         wanted = max(wanted / usual ** (np.ceil(np.log(wanted) / np.log(usual)) - 1), usual**0.5)
     row = max(int(np.searchsorted(grown, wanted * (1 - 1e-9))), row if wanted == grown[row] else 0)
     row = max(min(row, int(np.searchsorted(grown, greatest, side="right")) - 1, _BINS - 1), 0)
-    level = top * 2.0 ** (-(row + 0.63) / _BINS_PER_HALVING)
-    return Aim(np.minimum(halvings[row], _MOST_HALVINGS).astype(np.int8)[bins], level, reduced[row])
+    return Aim(np.minimum(halvings[row], _MOST_HALVINGS).astype(np.int8)[bins], reduced[row])

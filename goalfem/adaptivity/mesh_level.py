@@ -16,10 +16,12 @@ from goalfem.adaptivity.vertices import Vertices
 from goalfem.meshes.arrays import show
 from goalfem.meshes.distribution import with_ghosts
 from goalfem.meshes.domain import Domain
-from goalfem.meshes.refinement import can_split, refine
+from goalfem.meshes.refinement import can_split, refine, touching
 
-_USUAL_GROWTH = {1: 4.0, 2: 4.0, 3: 4.5}
+_USUAL_GROWTH = 4.0
 _CLOSURE = {1: 1.0, 2: 1.25, 3: 1.9}  # about how many more cells conformity takes
+_CHEAP_UNKNOWNS = 6000
+_LEAST_WEIGHT = 0.3  # of the mean, in what the correction leaves
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Memory:
 
     number: int = 0
     watches: Mapping[str, Watch] = field(default_factory=dict)
-    spreads: Mapping[str, float] = field(default_factory=dict)
+    sums: Mapping[str, float] = field(default_factory=dict)
     shares: Mapping[str, float] = field(default_factory=dict)
     """The weight of each goal's indicators in the last marking."""
     promised: float = 1.0
@@ -51,11 +53,13 @@ class MeshLevel:
         self.indicators: dict[str, np.ndarray] = {}
         """For each goal, of the owned cells; none is negative."""
         self.halvings = np.zeros(self.domain.owned, dtype=np.int8)
+        self._left: dict[str, np.ndarray] = {}
         self._estimates: dict[str, Estimate] = {}
         self._tolerances: dict[str, float] = {}
         self._watches: dict[str, Watch] = {}
         self._towards = np.empty((0, self.domain.dim + 1))
         self._plan, self._obstacle, self._max_dofs = self.memory, "", 0
+        self._reductions: Mapping[str, float] = {}
 
     @property
     def rate(self) -> float:
@@ -63,72 +67,120 @@ class MeshLevel:
         return 2.0 * self.degree
 
     def observe(
-        self, name: str, estimate: Estimate, at_vertices: np.ndarray, tolerance: float
+        self,
+        name: str,
+        estimate: Estimate,
+        at_vertices: np.ndarray,
+        tolerance: float,
+        left: np.ndarray | None = None,
     ) -> Estimate:
-        """Take a goal's indicators, and complete its estimate with what they show."""
-        vertices = self.vertices
-        spread = parallel.total(self.domain.comm, at_vertices[: vertices.owned])
+        """Take a goal's indicators, and complete its estimate with what they show.
+
+        `left` is like them, for the error that the correction is expected to leave.
+        """
+        vertices, comm = self.vertices, self.domain.comm
+        spread = parallel.total(comm, at_vertices[: vertices.owned])
         watch = self.memory.watches.get(name, Watch(self.degree))
         watch = self._watches[name] = watch.updated(vertices, at_vertices, estimate.floor)
         doubt, is_hopeless = watch.verdict(spread, float(self.domain.extent.max()))
         if is_hopeless:
             self._obstacle = f'The goal "{name}" has no error bar: {doubt}.'
         self.indicators[name], self._tolerances[name] = vertices.to_cells(at_vertices), tolerance
+        rough = 0.0 if left is None else parallel.total(comm, left[: vertices.owned])
+        if left is not None and rough and self.settings.correct and self.settings.marking == "aim":
+            least = _LEAST_WEIGHT * rough / (spread or 1.0)
+            self._left[name] = vertices.to_cells(np.maximum(left, least * at_vertices))
         self._estimates[name] = replace(
             estimate,
             spread=spread,
+            rough=rough,
             unseen=estimate.unseen + watch.unseen(),
             doubt=estimate.doubt or doubt,
-            peak=watch.spots[0].indicator if watch.spots else 0.0,
         )
         return self._estimates[name]
 
+    def add_geometry(self, name: str, cells: np.ndarray, share_of_tolerance: float) -> None:
+        """Nothing corrects the shape's error, so once too large it weighs as much as all others."""
+        comm = self.domain.comm
+        cells = cells * min(share_of_tolerance, 1.0) / (parallel.total(comm, cells) or 1.0)
+        for indicators in (self.indicators, self._left):
+            if name in indicators:
+                indicators[name] += cells * parallel.total(comm, indicators[name])
+
     def mark(self, reductions: Mapping[str, float], max_dofs: int) -> None:
-        comm, dim, self._max_dofs = self.domain.comm, self.domain.dim, max_dofs
-        spreads = {name: parallel.total(comm, cells) for name, cells in self.indicators.items()}
-        self._plan = Memory(self.memory.number + 1, self._watches, spreads)
-        if any(spreads[name] <= self._estimates[name].floor for name in reductions):
-            self.halvings[:] = 1  # the indicators show nothing: see whether that stays so
+        self._reductions, self._max_dofs = reductions, max_dofs
+        self._mark(max_dofs)
+
+    def _mark(self, room: float) -> None:
+        comm, dim, reductions = self.domain.comm, self.domain.dim, self._reductions
+        aimed = {name: self._left.get(name, cells) for name, cells in self.indicators.items()}
+        sums = {name: parallel.total(comm, cells) for name, cells in aimed.items()}
+        self._plan = Memory(self.memory.number + 1, self._watches, sums)
+        # On a small first mesh, or one whose indicators show nothing, any cell may hide an error.
+        is_blind = any(self._estimates[n].spread <= self._estimates[n].floor for n in reductions)
+        is_small = not self.memory.number and self.dofs * 2**dim <= min(_CHEAP_UNKNOWNS, room)
+        if is_blind or (is_small and self.settings.marking == "aim"):
+            self.halvings[:] = 1
             return
-        shares = {name: min(reductions[name], 1e30) / spreads[name] for name in reductions}
-        combined = sum(share * self.indicators[name] for name, share in shares.items())
-        assert isinstance(combined, np.ndarray)
+        shares = {name: min(reductions[name], 1e30) / sums[name] for name in reductions}
+        combined = np.sum([share * aimed[name] for name, share in shares.items()], axis=0)
         self._drop_unsplittable(combined)
-        if self.settings.marking != "aim":
+        if self.settings.marking == "aim":
+            self._aim(combined, shares, sums, room)
+        else:
             self.halvings[:] = marking.mark(
                 comm, combined, self.settings.marking, self.settings.theta
             )
-            return
 
-        efficiency = self._efficiency(spreads)
-        needed = sum(shares[name] * spreads[name] for name in shares) / len(shares) ** 0.5
-        room = 1 + (max_dofs / self.dofs - 1) / _CLOSURE[dim]
-        growth = (1.02 if efficiency > 0.5 else 1.2, _USUAL_GROWTH[dim], min(room, 2.0**dim + 3))
-        aim = marking.aim(comm, combined, dim, self.rate, needed ** (1 / efficiency), growth)
-        self.halvings = aim.halvings
-        rows = [
-            row
-            for name, share in shares.items()
-            for row in self._watches[name].gradings(aim.level / share, self._tolerances[name])
-        ]
+    def _aim(
+        self, combined: np.ndarray, shares: dict[str, float], sums: dict[str, float], room: float
+    ) -> None:
+        """Grade towards the slow spots, and bring the rest as far down as those will come."""
+        comm, dim = self.domain.comm, self.domain.dim
+        whole, rows, stays = parallel.total(comm, combined), [], 0.0
+        for name in shares:
+            own, share = self._watches[name].gradings(self._tolerances[name], self.settings.correct)
+            rows, stays = rows + own, max(stays, share)
         self._towards = np.reshape(rows, (-1, dim + 1))
-        self._plan = replace(
-            self._plan, shares=shares, promised=aim.reduction, efficiency=efficiency
+        graded = touching(self.domain, self._towards[:, :-1])[: self.domain.owned]
+        slow = parallel.total(comm, combined[graded])
+        combined[graded] = 0
+
+        efficiency = self._efficiency(sums)
+        target = max(
+            len(shares) ** 0.5 * min(whole / sum(shares[n] * sums[n] for n in shares), 1),
+            stays * slow,
         )
+        reduction = max((whole - slow) / target, 1.0) ** (1 / efficiency)
+        usual = 1 + max(_USUAL_GROWTH * min(efficiency, 1) - 1, 1.2) / _CLOSURE[dim] ** 0.5
+        greatest = min(1 + (room / self.dofs - 1) / _CLOSURE[dim], 1.25 * usual)
+        least = 1.0 if slow > 0.5 * whole else 1.02 if efficiency > 0.5 else 1.15
+        rate = self.rate + 2 * (shares.keys() <= self._left.keys())
+        aim = marking.aim(comm, combined, dim, rate, reduction, (least, usual, greatest))
+        self.halvings = np.maximum(aim.halvings, graded)
+        promised = aim.reduction if slow < 0.3 * whole else 1.0
+        self._plan = replace(self._plan, shares=shares, promised=promised, efficiency=efficiency)
 
     def finer(self) -> Self:
         if self._obstacle:
             raise LimitReachedError(self._obstacle)
-        full = f"A finer mesh would have more than max_dofs = {self._max_dofs:,} unknowns."
-        if 1.08 * self.dofs > self._max_dofs:
-            raise LimitReachedError(full)
-        domain = refine(self.carrying(), self.halvings, self._towards)
-        if domain.cell_count == self.domain.cell_count:
-            raise LimitReachedError("The cells that matter are too small to be split again.")
-        level = replace(self, domain=with_ghosts(domain, self.needs_ghosts), memory=self._plan)
-        if level.count_unknowns() > self._max_dofs:
-            raise LimitReachedError(full)
-        return level
+        room = float(self._max_dofs)
+        while room > 1.08 * self.dofs:
+            domain = refine(self.carrying(), self.halvings, self._towards)
+            if domain.cell_count == self.domain.cell_count:
+                raise LimitReachedError("The cells that matter are too small to be split again.")
+            level = replace(self, domain=with_ghosts(domain, self.needs_ghosts), memory=self._plan)
+            if (count := level.count_unknowns()) <= self._max_dofs:
+                return level
+            if self.settings.marking != "aim":
+                break
+            room = self.dofs + 0.8 * (min(room, count) - self.dofs) * (
+                self._max_dofs - self.dofs
+            ) / (count - self.dofs)
+            self._mark(room)
+        raise LimitReachedError(
+            f"A finer mesh would have more than max_dofs = {self._max_dofs:,} unknowns."
+        )
 
     @property
     def needs_ghosts(self) -> bool:
@@ -154,13 +206,13 @@ class MeshLevel:
             values |= {f"indicator_{name}": cells for name, cells in self.indicators.items()}
         return {name: self.cell_function(name, cells) for name, cells in values.items()}
 
-    def _efficiency(self, spreads: Mapping[str, float]) -> float:
+    def _efficiency(self, sums: Mapping[str, float]) -> float:
         memory = self.memory
         if memory.promised < 1.3:
             return memory.efficiency
         before, now = (
-            sum(share * sums[name] for name, share in memory.shares.items())
-            for sums in (memory.spreads, spreads)
+            sum(share * each[name] for name, share in memory.shares.items())
+            for each in (memory.sums, sums)
         )
         return float(np.clip(np.log(before / now) / np.log(memory.promised), 0.25, 1.25))
 

@@ -36,7 +36,12 @@ class PatchLevel(WeightedLevel):
         return _Recovery(self, inverse, clock)
 
     def observe(
-        self, name: str, estimate: Estimate, at_vertices: np.ndarray, tolerance: float
+        self,
+        name: str,
+        estimate: Estimate,
+        at_vertices: np.ndarray,
+        tolerance: float,
+        left: np.ndarray | None = None,
     ) -> Estimate:
         # Interpolating shows less of a singularity than solving does, and is never exact.
         seen = super().observe(name, estimate, at_vertices, tolerance)

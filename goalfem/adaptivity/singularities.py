@@ -12,6 +12,7 @@ from goalfem.meshes.arrays import show
 
 _NEWLY_WATCHED = 40
 _MOST_WATCHED = 300
+_SPOTS_SHARE = 0.04  # of the tolerance
 _STAGNANT = 0.03  # a rate below which nothing falls
 _HOPELESS_SIZE = 1e-9  # of the domain
 
@@ -91,18 +92,25 @@ class Watch:
             size < _HOPELESS_SIZE * extent and spot.halvings > 12,
         )
 
-    def gradings(self, level: float, tolerance: float) -> list[tuple[float, ...]]:
-        """Rows (vertex, halvings) that bring the slow spots down to the others' level."""
-        rows = []
-        for spot in filter(self._is_slow, self.spots):
-            excess = spot.indicator * max(
-                1 / level, min(20 * self._hidden(spot) / tolerance, 20 / level)
-            )
-            if excess > 1:
+    def gradings(self, tolerance: float, correct: bool) -> tuple[list[tuple[float, ...]], float]:
+        """Rows (vertex, halvings) for the slow spots, and the share of their error that will stay."""
+        rows, now, then = [], 0.0, 0.0
+        slow = [
+            (s, s.indicator * (self._hidden(s) + (not correct)))
+            for s in self.spots
+            if self._is_slow(s)
+        ]
+        largest = max((error for _, error in slow), default=0.0)
+        alike = sum(error for _, error in slow) / (largest or 1.0)
+        allowed = max(_SPOTS_SHARE * tolerance / (alike or 1.0), 1e-3 * largest)
+        for spot, error in slow:
+            if error > allowed:
                 # Trust a rate no further than it has been seen to hold.
-                wanted = np.log2(excess) / max(spot.rate, _STAGNANT)
-                rows.append((*spot.point, min(np.ceil(wanted), np.ceil(spot.halvings) + 1, 16)))
-        return rows
+                rate = max(spot.rate, _STAGNANT)
+                halvings = np.ceil(min(np.log2(error / allowed) / rate, 2 * spot.halvings + 1, 24))
+                rows.append((*spot.point, halvings))
+                now, then = now + error, then + error * 2 ** (-rate * halvings)
+        return rows, then / (now or 1.0)
 
     def _is_slow(self, spot: Spot) -> bool:
         return spot.rate < min(2 * self.degree + 0.5, 0.6 * (2 * self.degree + len(spot.point)))

@@ -9,6 +9,10 @@ import numpy as np
 from goalfem.solvers.spaces import Space
 
 
+def has_decay(space: Space) -> bool:
+    return space.fields[0].is_nodal and space.fields[0].element.embedded_superdegree >= 2
+
+
 def decay(space: Space, values: np.ndarray) -> np.ndarray:
     """For each owned cell, the size of the highest degree over that of the two highest.
 
@@ -16,8 +20,6 @@ def decay(space: Space, values: np.ndarray) -> np.ndarray:
     """
     field, owned = space.fields[0], space.domain.owned
     degree, dim = field.element.embedded_superdegree, space.domain.dim
-    if not field.is_nodal or degree < 2:
-        return np.zeros(owned)
     below, highest = (math.comb(degree - drop + dim, dim) for drop in (2, 1))
     transform = _to_modes(field.element)[below:]
     local, squares = space.with_ghosts(values), np.zeros((owned, len(transform)))

@@ -53,11 +53,12 @@ def reduction(answer: Answer, correct: bool) -> float:
     estimate = recalled(answer)
     tolerance = max(answer.tolerance, estimate.floor, 1e-300)
     if answer.error is None:
-        return max(0.3 * estimate.spread / tolerance, 4.0)
+        size = estimate.rough if correct and estimate.rough else estimate.spread
+        return max(size / tolerance, 4.0 if correct else 2.0)
     if not correct:
         return 1.08 * max(answer.error / tolerance, 1.0)
-    # The correction gains on finer meshes, so the bar falls faster than the spread.
-    return max(1.5 * (answer.error / tolerance) ** 0.8, 2.0)
+    # The bar falls as the rough part of the spread does, and so faster than the whole.
+    return max(1.4 * (answer.error / tolerance) ** (1 if estimate.rough else 0.8), 2.0)
 
 
 def affordable_unknowns(level: Level) -> int:

@@ -48,7 +48,11 @@ class Vertices:
     @cached_property
     def log_sizes(self) -> np.ndarray:
         """The mean log2 of the sizes of the cells around each vertex."""
-        return self.from_cells(np.log2(self.volumes)) / self._cell_shares / self.domain.dim
+        return self.mean(np.log2(self.volumes)) / self.domain.dim
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """The mean of the values of the cells around each vertex."""
+        return self.from_cells(values) / self._cell_shares
 
     @cached_property
     def _cell_shares(self) -> np.ndarray:

@@ -44,7 +44,7 @@ def refine(
         domain = rebalance(domain, 2.0 ** (domain.dim * _levels_to_go(domain)))
     for done in range(int(max(parallel.largest(comm, to_go), towards[:, -1].max(initial=0)))):
         marked = _levels_to_go(domain) > done
-        marked |= _touching(domain, towards[towards[:, -1] > done, :-1])
+        marked |= touching(domain, towards[towards[:, -1] > done, :-1])
         marked[marked] = can_split(domain.corners[marked])
         if not parallel.anywhere(comm, marked):
             break
@@ -86,7 +86,8 @@ def _levels_to_go(domain: Domain) -> np.ndarray:
     return domain.data.fields[_LEVELS].values[:, 0, 0]
 
 
-def _touching(domain: Domain, vertices: np.ndarray) -> np.ndarray:
+def touching(domain: Domain, vertices: np.ndarray) -> np.ndarray:
+    """Which cells have a corner at one of these points."""
     geometry = domain.straight.geometry
     chosen = np.zeros(len(geometry.x), dtype=bool)
     near = np.flatnonzero(np.isin(geometry.x[:, 0], vertices[:, 0]))

@@ -32,7 +32,7 @@ def petsc_options(
     try:
         yield
     finally:
+        if isinstance(options, Options):
+            options.unused -= {key for key in options if PETSc.Options().used(PREFIX + key)}
         for key in added:
-            if isinstance(options, Options) and PETSc.Options().used(PREFIX + key):
-                options.unused.discard(key)
             del database[key]
