@@ -47,8 +47,7 @@ def bend(mesh: MeshArrays, targets: Sequence[Target]) -> tuple[MeshArrays, np.nd
     if not targets:
         return mesh, deviations
     degree = max(DEGREES[mesh.dim], mesh.patches.degree)
-    touched = np.isin(mesh.cells, np.concatenate([t.vertices.ravel() for t in targets]))
-    cells = np.flatnonzero(touched.sum(axis=1) >= 2)
+    cells = np.unique(np.concatenate([_pairs(t.vertices, mesh.cells)[0] for t in targets]))
     vertices = mesh.cells[cells]
     corners, before = mesh.points[vertices], mesh.shifts(cells, degree)
     bends = [_Bend(target, vertices, degree) for target in targets]
@@ -101,8 +100,8 @@ def with_deviation(mesh: MeshArrays, deviation: float) -> MeshArrays:
 def stretches(corners: np.ndarray, shifts: np.ndarray, degree: int) -> np.ndarray:
     """The factor by which nodal shifts change the volume, at each node of each cell."""
     spans = corners[:, 1:] - corners[:, :1]
-    slopes = _derivatives(corners.shape[2], degree) @ shifts[:, None]
-    jacobians = spans[:, None] + slopes.transpose(0, 2, 1, 3)
+    slopes = np.tensordot(_derivatives(corners.shape[2], degree), shifts, axes=(2, 1))
+    jacobians = spans[:, None] + slopes.transpose(2, 1, 0, 3)
     return simplices.determinants(jacobians) / simplices.determinants(spans)[:, None]
 
 
@@ -111,10 +110,8 @@ class _Bend:
 
     def __init__(self, target: Target, cells: np.ndarray, degree: int) -> None:
         self._target, self._degree, self._dim = target, degree, cells.shape[1] - 1
-        self._size = size = target.vertices.shape[1]
-        local = simplices.subsimplices(self._dim, size)
-        found = simplices.find_rows(target.vertices, cells[:, local].reshape(-1, size))
-        self.cells, self.entities = np.flatnonzero(found >= 0) // len(local), found[found >= 0]
+        self._size = target.vertices.shape[1]
+        self.cells, self.entities = _pairs(target.vertices, cells)
         same = target.vertices[self.entities][:, :, None] == cells[self.cells][:, None, :]
         self._orders, self._order_of = simplices.number_rows(same.argmax(axis=2))
         self._given_up = np.zeros(len(target.vertices), dtype=bool)
@@ -152,6 +149,15 @@ class _Bend:
         """Pairs of entity and cell, grouped by the corners that the entity has in the cell."""
         for number, order in enumerate(self._orders.tolist()):
             yield tuple(order), rows[self._order_of[rows] == number]
+
+
+def _pairs(entities: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cell and the entity of each pair in which the cell has that entity."""
+    size = entities.shape[1]
+    local = simplices.subsimplices(cells.shape[1] - 1, size)
+    near = np.flatnonzero(np.isin(cells, entities).sum(axis=1) >= size)
+    found = simplices.find_rows(entities, cells[near][:, local].reshape(-1, size))
+    return near[np.flatnonzero(found >= 0) // len(local)], found[found >= 0]
 
 
 @cache

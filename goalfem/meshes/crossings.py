@@ -1,6 +1,6 @@
 """Where a level changes sign in pieces of a mesh."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -94,7 +94,7 @@ class Probe:
         """A barycentric point in each piece where the level, times that sign, is least."""
         weights = lattice(self.pieces.size, 4)
         corners = np.tile(np.eye(self.pieces.size), (len(self), 1, 1))
-        for _ in range(14):
+        for _ in range(9):
             trials = weights @ corners
             heights = np.nan_to_num(signs[:, None] * self.values(trials), nan=np.inf)
             best = trials[np.arange(len(self)), heights.argmin(axis=1), None]
@@ -106,7 +106,8 @@ class Probe:
         start, end = np.zeros(len(self)), np.ones(len(self))
         steps = np.linspace(0, 1, 9)
         rows = np.arange(len(self))
-        for _ in range(9):
+        is_linear = self.level.is_affine and not (self.pieces.patch >= 0).any()
+        for _ in range(0 if is_linear or not len(self) else 9):
             shares = start[:, None] + (end - start)[:, None] * steps
             inner = self.values(np.stack([1 - shares[:, 1:-1], shares[:, 1:-1]], axis=2))
             values = np.column_stack([at_ends[:, 0], inner, at_ends[:, 1]])
@@ -123,6 +124,7 @@ def _dips(probe: Probe, signs: np.ndarray) -> np.ndarray:
     found = np.zeros(len(probe), dtype=bool)
     origins = np.arange(len(probe))
     width = _SEARCH_WIDTH + 4 * len(probe)
+    whole, leaves = probe, [(probe.pieces.corners[:0], origins[:0])]
     while len(probe):
         sign = signs[origins]
         heights = (
@@ -131,9 +133,7 @@ def _dips(probe: Probe, signs: np.ndarray) -> np.ndarray:
         found[origins[heights < 0]] = True
         is_open, is_simple = _may_dip(probe, sign)
         is_open &= ~found[origins] & (probe.pieces.diameters > 10 * probe.slack)
-        if len(last := np.flatnonzero(is_open & is_simple)):
-            depths = probe[last].clear_values(probe[last].lowest(sign[last]))[:, 0]
-            found[origins[last[sign[last] * depths < 0]]] = True
+        leaves.append((probe.pieces.corners[is_open & is_simple], origins[is_open & is_simple]))
         rows = np.flatnonzero(is_open & ~is_simple)
         if 2 * len(rows) > width:
             # The level touches zero along a whole line or face. Follow the lowest pieces only.
@@ -141,6 +141,13 @@ def _dips(probe: Probe, signs: np.ndarray) -> np.ndarray:
             rows = rows[np.argsort(heights[rows])[: width // 2]]
         probe = probe.within(probe.pieces[rows].halves(), np.tile(rows, 2))
         origins = origins[np.tile(rows, 2)]
+    # Where the level is nearly linear it has one lowest point, on which a search can close in.
+    corners, origins = map(np.concatenate, zip(*leaves, strict=True))
+    corners, origins = corners[~found[origins]], origins[~found[origins]]
+    if len(origins):
+        probe = whole.within(replace(whole.pieces[origins], corners=corners), origins)
+        depths = signs[origins] * probe.clear_values(probe.lowest(signs[origins]))[:, 0]
+        found[origins[depths < 0]] = True
     return found
 
 

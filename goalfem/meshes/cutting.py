@@ -114,6 +114,8 @@ class Cutter:
             rows = np.append(rows, chords)
         if self.level.is_affine:
             rows = rows[along.pieces.patch[rows] >= 0]
+        if not len(rows):
+            return mesh, np.arange(len(mesh.cells))
         deepest = along[rows].lowest(sides[rows])
         dips = sides[rows] * along[rows].clear_values(deepest)[:, 0] < 0
         return split_edges(mesh, edges[rows[dips]], deepest[dips, 0, 1])

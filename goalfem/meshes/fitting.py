@@ -19,7 +19,7 @@ from goalfem.meshes.walls import Walls, with_walls, without_walls
 
 _MOST_PLANES = {1: 2000, 2: 200, 3: 50}  # for one level
 _MORE_CELLS = {1: 20_000, 2: 40_000, 3: 80_000}
-_ATTEMPTS = {1: 1, 2: 12, 3: 5}
+_ATTEMPTS = {1: 1, 2: 12, 3: 4}
 _TURN = 0.5  # the angle by which a level may turn within a cell before it is cut
 _NOTICEABLE = 1e-10  # the share of the domain in cut cells; a tangent circle leaves less
 _FINEST = 1e-9  # the smallest cell to refine, as a share of the domain's extent

@@ -74,6 +74,11 @@ def _check_file(path: Path) -> None:
         raise InputError(f"it cannot be read ({error.strerror}).") from None
     if path.suffix.lower() == ".geo" and re.search(r"\bExit\b", _NO_CODE.sub(" ", text)):
         raise InputError('its "Exit" would end goalfem too. Remove it, or write "Abort;".')
+    # OpenCASCADE may read for ever in a file that is cut short.
+    if path.suffix.lower() in (".step", ".stp") and "END-ISO-10303-21" not in text.upper():
+        raise InputError("it is cut short, or it is no STEP file.")
+    if path.suffix.lower() == ".brep" and not re.search(r"\*\s+[-+ie]\d+ \d", text[-200:]):
+        raise InputError("it is cut short, or it is no BREP file in text form.")
 
 
 def _groups(gmsh: Any, dim: int) -> dict[Group, list[int]]:

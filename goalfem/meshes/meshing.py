@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from goalfem.errors import InputError
+from goalfem.errors import InputError, blaming
 from goalfem.meshes import simplices, true_shapes
 from goalfem.meshes.arrays import MeshArrays, build_mesh, check_first_size, show
 from goalfem.meshes.bending import Target, acceptable_deviations, bend, with_deviation
@@ -32,7 +32,8 @@ def check_size(size: float) -> None:
 
 
 def check_cell_count(measure: float, size: float, dim: int) -> None:
-    with np.errstate(all="ignore"):
+    """Refuse a size that would fill this length, area or volume with too many cells."""
+    with np.errstate(all="ignore"), blaming(f"size = {size:g}"):
         check_first_size(float(_CELLS_PER_CUBE[dim] * measure / np.float64(size) ** dim))
 
 
@@ -59,9 +60,11 @@ def mesh_model(
         first_count = first_count or len(mesh.cells)
         corners = mesh.corners
         sizes = simplices.diameters(corners)
-        poor = deviations > acceptable_deviations(corners, dim)
-        if len(mesh.cells) > 2 * first_count + 1000 or (dim == 3 and len(spots)):
-            poor &= deviations > _FAR * sizes
+        # Only the largest deviation enters the error bar, so cells are spent on those near it.
+        poor = deviations > np.maximum(acceptable_deviations(corners, dim), deviations.max() / 100)
+        if len(mesh.cells) > 2 * first_count + 1500 or (dim == 3 and least < 1e-7 * sizes.max()):
+            poor[:] = False
+        poor |= deviations > _FAR * sizes
         if not poor.any() or len(mesh.cells) > 10 * first_count + 20_000:
             break
         centres = np.pad(corners[poor].mean(axis=1), ((0, 0), (0, 3 - dim)))

@@ -128,12 +128,13 @@ def _polygon_arrays(
     scale = 2.0 ** (np.round(np.log2(extent)) - 10)
     corners = (outline - origin) / scale
     discs = np.array([[*(hole.center - origin), hole.radius] for hole in holes]) / scale
-    size = min(size, 2 * extent) / scale
-    with gmsh_model({**OPTIONS, "Mesh.MeshSizeMax": size, "Mesh.MeshSizeFromPoints": 0}) as gmsh:
+    longest = min(size, 2 * extent) / scale
+    with gmsh_model({**OPTIONS, "Mesh.MeshSizeMax": longest, "Mesh.MeshSizeFromPoints": 0}) as gmsh:
         for point in corners:
             gmsh.model.occ.addPoint(*point, 0)
         surfaces = _cut_out(gmsh.model.occ, len(corners), discs.reshape(-1, 3))
-        check_cell_count(sum(gmsh.model.occ.getMass(2, tag) for tag in surfaces), size, 2)
+        area = sum(abs(gmsh.model.occ.getMass(2, tag)) for tag in surfaces) * scale**2
+        check_cell_count(area, size, 2)
         curves = _curves_by_origin(gmsh, corners, discs.reshape(-1, 3))
         boundaries: dict[Group, list[int]] = {}
         for number in range(len(corners)):

@@ -37,7 +37,7 @@ def test_a_callers_session_is_left_as_it_was():
 
 
 def test_errors_become_input_errors_and_nothing_is_printed(capfd):
-    with pytest.raises(InputError, match="Gmsh says: .*point"), gmsh_model() as gmsh:
+    with pytest.raises(InputError, match=r"Gmsh says: .*point"), gmsh_model() as gmsh:
         gmsh.model.occ.addLine(1, 2)
     assert capfd.readouterr() == ("", "")
 
