@@ -108,8 +108,8 @@ def converge(
             solutions = discretisations.raised(problem, 2 * degree - 1)
         else:
             solutions = discretisations.refined(problem, degree, solver or {})
-        ladder = _Ladder(problem, goals, exact, found, on_stage)
-        ladder.climb(solutions, levels, max_dofs, is_raised)
+        ladder = _Ladder(problem, goals, exact, is_raised, found, on_stage)
+        ladder.climb(solutions, levels, max_dofs)
     return found
 
 
@@ -120,14 +120,13 @@ class _Ladder:
     problem: Problem
     goals: Mapping[str, Goal]
     exact: Data | None
+    is_raised: bool
     found: Convergence
     on_stage: Callable[[str], None]
 
-    def climb(
-        self, solutions: Iterator[Solved], levels: int | None, max_dofs: int | None, is_raised: bool
-    ) -> None:
+    def climb(self, solutions: Iterator[Solved], levels: int | None, max_dofs: int | None) -> None:
         rungs: list[Rung] = []
-        functions, dim = [], self.problem.domain.dim
+        functions, dim, is_raised = [], self.problem.domain.dim, self.is_raised
         while True:
             self.on_stage(f"solving on level {len(rungs) + 1}")
             began = time.perf_counter()
@@ -185,23 +184,22 @@ class _Ladder:
                     noise = self._noise(rung if is_known else rungs[-1]) * value.size
                     floor = noise + true.uncertainty + value.uncertainty
                     rung.goals[name] = Error(true - value, floor)
-        if self.exact is None and len(rungs) > 2:
+        if self.exact is None and len(rungs) > 2 and not self.is_raised:
             pair = (on_domain(u, finest.domain) for u in functions[-3:-1])
             rungs[-3].changes.update(
                 self._norms(next(pair), next(pair), finest.domain, self._noise(rungs[-1]))
             )
             rungs[-2].changes.update(rungs[-2].norms)
 
+    @property
+    def _order(self) -> int:
+        return discretisations.differential_order(self.problem)
+
     def _noise(self, rung: Rung) -> float:
-        # The bases of high order are scaled so that only the number of cells tells.
-        order, dim = discretisations.differential_order(self.problem), self.problem.domain.dim
-        if order == 2:
-            return round_off(rung.dofs, dim)
-        is_graded = (
-            isinstance(self.problem, TwoPoint)
-            and rung.h * rung.cells > 1.5 * self.problem.domain.extent[0]
-        )
-        return round_off(rung.dofs, dim) if is_graded else round_off(rung.cells, dim, order)
+        # On a fixed mesh, a well scaled basis keeps the digits whatever the degree and the order.
+        is_mild = self._order == 2 or self.is_raised
+        count, order = (rung.dofs, 2) if is_mild else (rung.cells, self._order)
+        return round_off(count, self.problem.domain.dim, order)
 
     def _norms(self, u: Any, reference: Any, domain: Domain, noise: float) -> dict[str, Error]:
         """Of a mixed space, the norms are the first field's. The others get an L2 norm each."""
@@ -213,20 +211,21 @@ class _Ladder:
             names = list(self.problem.quantities(u, domain))
             norms = {}
             for number, span in enumerate(map(range, ends, ends[1:])):
-                pair = [ufl.as_vector([w[i] for i in span]) for w in (u, reference)]
+                part, true = (ufl.as_vector([w[i] for i in span]) for w in (u, reference))
                 if number == 0:
-                    norms |= error_norms(*pair, domain, NORMS)
+                    norms |= error_norms(part, true, domain, NORMS)
                     norms |= error_norms(u, reference, domain, ("energy",), self.problem)
                 else:
                     name = names[number] if number < len(names) else f"u{number}"
-                    norms[f"{name}_l2"] = error_norms(*pair, domain, ("l2",))["l2"]
+                    norms[f"{name}_l2"] = error_norms(part, true, domain, ("l2",))["l2"]
         return self._errors(norms, noise)
 
     def _errors(self, norms: Mapping[str, Norm], noise: float) -> dict[str, Error]:
         errors = {
             n: Error(e.error, noise * e.size) for n, e in norms.items() if math.isfinite(e.error)
         }
-        if "h1" in errors and "energy" in errors and errors["h1"].value <= errors["h1"].floor:
+        slope = errors.get("h1") if self._order == 2 else None
+        if slope and "energy" in errors and slope.value <= slope.floor:
             # A constant has no energy to compare the error's with.
             errors["energy"] = Error(errors["energy"].value, math.inf)
         for name in norms.keys() - errors.keys():

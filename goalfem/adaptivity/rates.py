@@ -30,7 +30,8 @@ def fitted_rate(sizes: Sequence[float], errors: Errors, round_off: Floors = 0.0)
     logs = [pair for pair in _logarithms(sizes, errors, round_off) if pair]
     if len({size for size, _ in logs}) < 2:
         return None
-    return float(np.polyfit(*np.transpose(logs), 1)[0])
+    x, y = np.transpose(logs)
+    return float(np.polyfit(x, y, 1)[0])
 
 
 def add_rates(

@@ -24,7 +24,7 @@ from goalfem.solvers.spaces import Space
 
 def cell_residuals(problem: Problem, u: fem.Function, domain: Domain) -> np.ndarray:
     """The L2 norm of the strong residual on each owned cell. All ranks call it together."""
-    with suppress(NotImplementedError, ValueError):
+    with suppress(Exception):  # UFL has many ways to refuse, and a picture must not end a run
         return np.sqrt(Residuals(problem, u, domain).cell_squares().sum(axis=1))
     return _by_bubbles(problem, u, domain)
 
@@ -109,9 +109,7 @@ class Residuals:
         for condition in self._problem.conditions:
             field, number = field_of(fields, condition.field), condition.field or 0
             own = np.arange(ends[number], ends[number + 1] if len(fields) > 1 else self._width)
-            cells, facets = np.transpose(
-                self._domain.boundary(condition.on, condition.where).entities
-            )
+            cells, facets = self._domain.boundary(condition.on, condition.where).pairs.T
             for components, _ in pieces(condition, len(own)) if field.is_nodal else [(..., None)]:
                 flags[cells[:, None], facets[:, None], 0, own[components]] = 1
         return self.sides.sum(flags) > 0

@@ -43,6 +43,10 @@ def _errors(rung: Rung) -> dict[str, Error]:
     return rung.norms | {f"error_{name}": error for name, error in rung.goals.items()}
 
 
+def _apart(errors: list[Error | None]) -> tuple[list[float | None], list[float]]:
+    return [e.value if e else None for e in errors], [e.floor if e else 0.0 for e in errors]
+
+
 def _rows(rungs: list[Rung], keys: list[str]) -> list[Row]:
     rows: list[Row] = [
         {"level": level, **{key: getattr(rung, key) for key in ("degree", "cells", "dofs", "h")}}
@@ -53,7 +57,7 @@ def _rows(rungs: list[Rung], keys: list[str]) -> list[Row]:
     sizes = {"h": [r.h for r in rungs], "dofs": [1 / max(r.dofs, 1) for r in rungs]}
     for key in keys:
         errors = [_errors(rung).get(key) for rung in rungs]
-        values, floors = [e and e.value for e in errors], [e.floor if e else 0.0 for e in errors]
+        values, floors = _apart(errors)
         columns = {key: values} | {
             f"rate_{by}_{key}": rates(sizes[by], values, floors) for by in sizes
         }
@@ -103,11 +107,11 @@ def _verdict(rungs: list[Rung], labels: dict[str, str], is_raised: bool) -> str:
     found, at_round_off, by_changes = [], [], False
     for key, label in labels.items():
         errors = [_errors(rung).get(key) for rung in rungs]
-        if errors[-1] is None and len(rungs) > 2:
+        if errors[-1] is None and len(rungs) > 2 and not is_raised:
             errors, by_changes = _changes(rungs, key), True
         if (last := next(filter(None, reversed(errors)), None)) is None:
             continue
-        values, floors = [e and e.value for e in errors], [e.floor if e else 0.0 for e in errors]
+        values, floors = _apart(errors)
         if seen := [rate for rate in rates(sizes, values, floors) if rate is not None]:
             found.append(f"{label} {seen[-1]:.2f}")
         elif abs(last.value) <= last.floor:
@@ -115,6 +119,8 @@ def _verdict(rungs: list[Rung], labels: dict[str, str], is_raised: bool) -> str:
     sentences = []
     if found:
         sentences.append(f"The last rates in {'N' if is_raised else 'h'} are {', '.join(found)}.")
+    if found and is_raised:
+        sentences.append("Rates that grow from level to level show exponential convergence.")
     if found and by_changes:
         sentences.append(
             "Where the truth is not known they come from the changes between the last three "

@@ -67,9 +67,10 @@ def integrate_adaptively(
         blame = np.maximum(blame, shares) * directions.any(axis=1)
 
         total = parallel.total(comm, blame)
-        if total < last_gain[0] / 2 or hidden > 1e-8 or (errors > 1e-8 * sizes).all():
+        is_rough = hidden > 1e-8 or (errors > np.maximum(wanted, 1e-3 * sizes)).any()
+        if is_rough or total < last_gain[0] / 2:
             last_gain = total, made
-        is_noise = made > 3 * last_gain[1] + 200
+        is_noise = made > 5 * last_gain[1] + 200  # small errors that halving does not mend
         # To miss a layer costs every digit, so the search for one may go over the budget.
         left = allowed * (10 if hidden > 1e-2 else 1) - made
         if total <= 1 or is_noise or left < -1000 or rounds == _MOST_ROUNDS:
@@ -85,7 +86,7 @@ def integrate_adaptively(
 def largest_value(expression: Any, domain: Domain, boxes: Boxes, points: int) -> float:
     """The maximum of a scalar, by zooming in on the highest samples in the boxes."""
     expression = prepared(expression, domain.mesh)
-    nodes = np.linspace(*PROBES[[0, -1]], max(points, 5))
+    nodes = np.linspace(PROBES[0], PROBES[-1], max(points, 5))
     grid, best = lattice(nodes, boxes.dim), -np.inf
     for _ in range(16):
         heights, places = np.empty(len(boxes)), np.empty(len(boxes), dtype=int)

@@ -118,7 +118,7 @@ class Sampler(PointEvaluator):
             case classes.ReferenceGrad() | classes.ReferenceValue() | classes.Jacobian():
                 return self._reference_derivative(node, component)
             case classes.JacobianInverse():
-                return self._inverse[(..., *component)]
+                return self._inverse[:, :, component[0], component[1]]
             case classes.CellDiameter():
                 return simplices.diameters(self._spans[:, : self._dim + 1])[:, None]
             case classes.CellEdgeVectors():
@@ -161,7 +161,7 @@ class Sampler(PointEvaluator):
             return self._derivatives[key]
         if isinstance(node, classes.Jacobian | classes.SpatialCoordinate):
             element, coefficients, part = self._geometry, self._spans[:, :, entry[0]], 0
-        elif hasattr(function := (*node.ufl_operands, None)[0], "x"):
+        elif node.ufl_operands and hasattr(function := node.ufl_operands[0], "x"):
             flat = int(np.ravel_multi_index(entry, node.ufl_shape)) if entry else 0
             element, dofs, part = _holder(function.ufl_element(), flat)
             coefficients = self._oriented(self._coefficients_of(function)[:, dofs], element)

@@ -86,7 +86,7 @@ def _strip(report: Report, size: float, curved: bool) -> Problem:
         comm=report.comm,
     )
     symmetry = [Dirichlet([0, FREE], "left"), Dirichlet([FREE, 0], "bottom")]
-    conditions = [*symmetry, Flux([PULL, 0], "right")]
+    conditions: list[Any] = [*symmetry, Flux([PULL, 0], "right")]
     return elasticity(domain, conditions, young=1, poisson=0.3, plane="stress")
 
 

@@ -156,7 +156,7 @@ def _adapt(
 ) -> tuple[list[Row], Domain]:
     report.stage("adapting")
     rows: list[Row] = []
-    meshes = []
+    meshes: list[Domain] = []
 
     def record(result: Any) -> None:
         if not rows or abs(rows[-1]["goal_error"]) >= abs(target):
@@ -166,7 +166,7 @@ def _adapt(
             rows.append(row | {"effectivity": answer.estimate / row["goal_error"]})
             meshes[:] = [result.domain]
 
-    how = {"degree": 1, "marking": "bulk", "theta": theta, "correct": False}
+    how: Row = {"degree": 1, "marking": "bulk", "theta": theta, "correct": False}
     solve(problem, GOAL, tol=0.999 * abs(target), on_step=record, **how)
     columns = [Column("step"), Column("dofs", "unknowns"), Column("goal_error", "J(u) − J(uₕ)")]
     columns += [Column("estimate"), Column("effectivity", format=".4f")]

@@ -61,15 +61,15 @@ def run(report: Report, *, degree: tuple[int, ...], n: tuple[int, ...]) -> None:
     columns += [Column("h1_semi", "error"), Column("tip", "u(1)", ".12f")]
     report.table(Table(columns, list(adapted.values()), "Adapting to u(1)"), "adaptive")
 
-    curves, slopes = [], []
+    curves: list[Curve] = []
     for p, rows in odd.items():
-        slopes.append(Slope(-0.5, "slope −½", len(curves) + 1))
         cells = [row["n"] for row in rows]
         curves.append(Curve(cells, [row["h1_semi"] for row in rows], f"degree {p}", colour=p - 1))
         best = [row["best"] for row in rows]
         curves.append(Curve(cells, best, f"degree {p}, best possible", "dotted", colour=p - 1))
         _conclude(report, p, runs[p], adapted[p])
-    plot = Plot(curves, "cells n (odd)", "error in the H¹ seminorm", slopes=slopes[-1:])
+    slope = Slope(-0.5, "slope −½", len(curves) - 1)
+    plot = Plot(curves, "cells n (odd)", "error in the H¹ seminorm", slopes=[slope])
     report.plot("errors", plot, caption="A higher degree changes the constant, and not the rate.")
 
 

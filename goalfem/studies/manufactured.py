@@ -59,7 +59,7 @@ def run(report: Report, *, u: str, degree: tuple[int, ...], n: tuple[int, ...]) 
 
 def _solve(report: Report, exact: Formula, degree: int, n: int) -> dict[str, Any]:
     domain = grid(n, comm=report.comm)
-    conditions = [Dirichlet("manufactured", "left"), Flux("manufactured", "right")]
+    conditions: list[Any] = [Dirichlet("manufactured", "left"), Flux("manufactured", "right")]
     u = solve_once(diffusion(domain, conditions, source="manufactured", exact=exact), degree)
     known = exact.expression(domain.ufl)
     norms = error_norms(u, known, domain, ("l2", "h1"))
@@ -75,10 +75,14 @@ def _solve(report: Report, exact: Formula, degree: int, n: int) -> dict[str, Any
 def _conclude(report: Report, degree: int, rows: list[dict[str, Any]]) -> None:
     def observed(key: str, theory: int) -> str:
         found = [row[f"rate_{key}"] for row in rows if row[f"rate_{key}"] is not None]
-        return f"{found[-1]:.2f} (theory: {theory})" if found else "not to be seen"
+        return f"{found[-1]:.2f} (theory: {theory})" if found else "lost in round-off"
 
+    if all(row["rate_h1"] is None for row in rows):
+        cause = "a rate needs two meshes" if len(rows) < 2 else "the errors are at round-off"
+        report.conclude(f"Degree {degree} shows no rate: {cause}.")
+        return
     if degree == 1:
-        output = f"The output's is {observed('output_error', 2)}, twice that in H¹ by duality."
+        output = f"The output's is {observed('output_error', 2)}."
     else:
         output = (
             "The output has no rate: the adjoint x − x²/2 is in the space, so it is exact but for "
