@@ -53,6 +53,8 @@ def test_code_runs(page, tmp_path, monkeypatch):
 
 
 def try_problem(case, answers):
+    if not case.goals:  # for goalfem converge, or for adapting in a norm
+        return
     if not any(goal.name in answers for goal in case.goals):
         check(case.problem, case.goals, **case.options)
         return

@@ -53,8 +53,11 @@ def _check_problem(args: argparse.Namespace, terminal: Terminal) -> tuple[Domain
     case = problemfile.load(args.file, args.set)
     for notice in case.notices:
         terminal.notice(notice)
-    with case.blaming():
-        check(case.problem, case.goals, **case.options)
+    if case.goals or case.settings.estimator in ("energy", "l2"):
+        with case.blaming():
+            check(case.problem, case.goals, **case.options)
+    else:
+        terminal.notice('with no [[goal]] this file serves "goalfem converge", but not "solve".')
     names = [goal.name for goal in case.goals]
     return case.problem.domain, {"title": case.title, "equation": case.kind, "goals": names}
 

@@ -167,6 +167,14 @@ def test_init_writes_what_check_accepts_and_overwrites_nothing(capfd):
     assert Path("new/cooled-chip.toml").read_text() == "mine"
 
 
+def test_a_file_without_a_goal_passes_check_but_not_solve(capfd):
+    text = '[mesh]\nshape = "interval"\n[equation]\nkind = "diffusion"\n[[boundary]]\nvalue = 0'
+    Path("rod.toml").write_text(text)
+    assert main(["check", "rod.toml", "--no-pictures"]) == 0
+    assert "converge" in capfd.readouterr().err
+    assert main(["solve", "rod.toml"]) == 2
+
+
 def test_check_lists_and_draws_the_parts_of_a_geometry(capfd):
     geometry = examples()["cooled-chip"].with_suffix(".geo")
     assert main(["check", str(geometry), "--size", "0.01"]) == 0
