@@ -40,6 +40,10 @@ class WeightedLevel(MeshLevel):
     def u(self) -> Any:
         return self.primal.u
 
+    @property
+    def rate(self) -> float:
+        return 2.0 * self.degree + 2 - self.problem.order
+
     def count_unknowns(self) -> int:
         return self.primal.space.size
 

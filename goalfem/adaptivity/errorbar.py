@@ -42,7 +42,7 @@ def bar(now: Estimate, earlier: Sequence[Estimate], degree: int) -> float | None
     fixed = now.floor + now.geometry
     if now.spread <= 10 * now.floor:
         # The indicators are noise, so the value must have stopped moving.
-        return now.spread + fixed + change(earlier[-1])
+        return SAFETY * (now.spread + change(earlier[-1])) + fixed
 
     def size(estimate: Estimate) -> float:
         return estimate.rough if now.rough else estimate.spread

@@ -80,7 +80,7 @@ class MeshLevel:
         """
         vertices, comm = self.vertices, self.domain.comm
         spread = parallel.total(comm, at_vertices[: vertices.owned])
-        watch = self.memory.watches.get(name, Watch(self.degree))
+        watch = self.memory.watches.get(name, Watch(self.degree, self.rate))
         watch = self._watches[name] = watch.updated(vertices, at_vertices, estimate.floor)
         doubt, is_hopeless = watch.verdict(spread, float(self.domain.extent.max()))
         if is_hopeless:

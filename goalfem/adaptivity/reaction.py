@@ -92,7 +92,9 @@ class Reaction(Goal):
         everywhere = domain.labelled_facets
         if problem.flux is not None and not self.field:
             flux = problem.flux(u, domain)
-            if flux.ufl_shape:
+            if problem.flux_work is not None:
+                product = problem.flux_work(u, weight, domain)
+            elif flux.ufl_shape:
                 product = sum(flux[i] * weight[i] for i in range(len(flux)))
             else:
                 product = flux * (weight[0] if weight.ufl_shape else weight)

@@ -44,6 +44,8 @@ class Watch:
     """One goal's spots. Every rank holds them all."""
 
     degree: int
+    smooth_rate: float
+    """Of the sum of all indicators. A single one falls faster by the dimension."""
     spots: tuple[Spot, ...] = ()
 
     def updated(self, vertices: Vertices, indicators: np.ndarray, noise: float) -> "Watch":
@@ -113,7 +115,7 @@ class Watch:
         return rows, then / (now or 1.0)
 
     def _is_slow(self, spot: Spot) -> bool:
-        return spot.rate < min(2 * self.degree + 0.5, 0.6 * (2 * self.degree + len(spot.point)))
+        return spot.rate < min(self.smooth_rate + 0.5, 0.6 * (self.smooth_rate + len(spot.point)))
 
     def _hidden(self, spot: Spot) -> float:
         """Unseen over seen error. At a corner, raising the degree has twice the rate of halving."""

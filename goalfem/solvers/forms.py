@@ -47,7 +47,17 @@ def prepared(form: ufl.Form, degree: int | None = None) -> ufl.Form:
             number = len(listed)
             listed.append((len(listed), selection.entities.astype(np.int32).ravel()))
         integrals.append(ufl.Integral(integrand, kind, mesh, number, metadata, listed))
-    return ufl.Form(integrals)
+    return ufl.Form([_beside_other_rules(integral, integrals) for integral in integrals])
+
+
+def _beside_other_rules(integral: ufl.Integral, integrals: list[ufl.Integral]) -> ufl.Integral:
+    """FFCx 0.11 reuses the values at the point of a one-point rule for a kernel's other rules."""
+    alike = (other for other in integrals if other.integral_type() == integral.integral_type())
+    if integral.metadata()["quadrature_degree"] > 1 or all(
+        other.metadata()["quadrature_degree"] <= 1 for other in alike
+    ):
+        return integral
+    return integral.reconstruct(metadata={**integral.metadata(), "quadrature_degree": 2})
 
 
 def selection_of(integral: ufl.Integral) -> Selection:

@@ -52,6 +52,8 @@ class Problem:
     element: Callable[[str, int], Any] | None = None
     """For any other space: its element, from the name of the cell and a degree."""
     lowest_degree: int = 1
+    order: int = 2
+    """The order of the differential equation."""
     start: Data | None = None
     """Where Newton's method starts on the first mesh."""
     stabilisation: Callable[[Any, Any, Domain, int], Any] | None = None
@@ -63,6 +65,8 @@ class Problem:
     """What goal formulas may name and the output shows, from u."""
     flux: Callable[[Any, Domain], Any] | None = None
     """The flux or traction through the boundary, from u."""
+    flux_work: Callable[[Any, Any, Domain], Any] | None = None
+    """The flux's work on a weight, from (u, weight, domain), if that is not just their product."""
     energy: Callable[[Any, Any, Domain], Any] | None = None
     """The integrand of the squared energy norm, from (function to measure, u, domain)."""
 

@@ -128,7 +128,9 @@ class Inverse(LinearSolver):
     def __init__(
         self, matrix: Any, system: System, fixed: np.ndarray, coarse: Multigrid | None
     ) -> None:
-        super().__init__(matrix, system.options, system.space, fixed, coarse)
+        # Multigrid over the degree is for second order, where linear elements make a coarse level.
+        space = system.space if system.problem.order == 2 else None
+        super().__init__(matrix, system.options, space, fixed, coarse)
         self.fixed, self._gauge = fixed, system.gauge
 
     def solve(self, load: np.ndarray, transposed: bool = False, **accuracy: float) -> np.ndarray:

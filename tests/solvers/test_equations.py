@@ -94,3 +94,9 @@ def test_an_enclosed_flow_cannot_have_a_net_inflow():
     conditions = [Dirichlet([0, 0]), Dirichlet(["y*(1 - y)", 0], "left")]
     with pytest.raises(goalfem.InputError, match=r"net outflow of -0\.166667"):
         goalfem.navier_stokes(goalfem.grid([2, 2]), conditions, viscosity=1)
+
+
+def test_a_one_point_rule_does_not_leak_into_another_term():
+    domain = goalfem.grid(1)
+    x, dx = domain.x[0], domain.dx()
+    assert goalfem.integrate(x**2 * dx + x * dx) == pytest.approx(5 / 6)

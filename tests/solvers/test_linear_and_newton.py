@@ -62,7 +62,7 @@ def test_a_failed_solve_is_no_result(options):
 def test_solver_options_that_petsc_refuses_or_ignores_are_named():
     with pytest.raises(InputError, match="hyper"):
         goalfem.solve_once(heated([4, 4]), 1, options={"pc_type": "hyper"})
-    options = {"ksp_rtl": 1e-3, "ksp_max_it": 50}
+    options = {"ksp_rtl": 1e-3, "pc_factor_mat_ordering_type": "rcm"}
     result = goalfem.solve(heated([4, 4]), goalfem.Integral(), degree=1, tol=1, solver=options)
     assert result.notices == ("PETSc had no use for the solver options ksp_rtl.",)
 
