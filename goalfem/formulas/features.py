@@ -45,6 +45,19 @@ def level_sets(expressions: Iterable[Any]) -> list[Any]:
     return [lowered(_unclamped(level)) for level in found]
 
 
+def singular_bases(expressions: Iterable[Any]) -> list[Any]:
+    """Functions of position at whose zeros a root, power, logarithm or quotient is singular."""
+    found: dict[Any, None] = {}
+    for expression in expressions:
+        for node in unique_post_traversal(expression):
+            if isinstance(node, classes.Sqrt | classes.Ln | classes.Division) or (
+                isinstance(node, classes.Power) and not _is_polynomial_power(node)
+            ):
+                base = node.ufl_operands[isinstance(node, classes.Division)]
+                found.update(dict.fromkeys(filter(varies, _factors(base))))
+    return [lowered(base) for base in found]
+
+
 def peaks(expressions: Iterable[Any]) -> list[Any]:
     """Positive functions of position that are large where the expressions have a peak or front."""
     found: dict[Any, None] = {}
@@ -52,7 +65,7 @@ def peaks(expressions: Iterable[Any]) -> list[Any]:
         nodes = list(unique_post_traversal(expression))
         divisors = [node.ufl_operands[1] for node in nodes if isinstance(node, classes.Division)]
         below = {part for divisor in divisors for part in unique_post_traversal(divisor)}
-        for node in nodes:
+        for node, guards in _guarded(expression):
             match node:
                 case classes.Tanh() | classes.Erf() | classes.Atan():
                     peak = _front(node)
@@ -67,8 +80,29 @@ def peaks(expressions: Iterable[Any]) -> list[Any]:
                 case _:
                     continue
             if varies(peak):
+                for guard in guards:
+                    peak = ufl.conditional(guard, peak, 0.0)
                 found[peak] = None
     return [lowered(peak) for peak in found]
+
+
+def _guarded(expression: Any) -> Iterator[tuple[Any, tuple[Any, ...]]]:
+    """Each node, with the conditions on position under which its value is used."""
+    seen: dict[Any, set[tuple[Any, ...]]] = {}
+    pending: list[tuple[Any, tuple[Any, ...]]] = [(expression, ())]
+    while pending:
+        node, guards = pending.pop()
+        before = seen.setdefault(node, set())
+        guards = guards if len(before) < 4 else ()  # or a shared node could have countless paths
+        if guards in before or () in before:
+            continue
+        before.add(guards)
+        yield node, guards
+        operands = node.ufl_operands
+        if isinstance(node, classes.Conditional) and is_positional(test := operands[0]):
+            pending += [(operands[1], (*guards, test)), (operands[2], (*guards, ufl.Not(test)))]
+        else:
+            pending += [(operand, guards) for operand in operands]
 
 
 def _front(step: Any) -> Any:
@@ -82,6 +116,13 @@ def _is_low_power(node: Any) -> bool:
     return is_written and 0 <= float(exponent) <= 8
 
 
+def _is_polynomial_power(node: Any) -> bool:
+    exponent = node.ufl_operands[1]
+    return isinstance(exponent, classes.ScalarValue) and float(exponent) == abs(
+        int(float(exponent))
+    )
+
+
 def _is_zero(node: Any) -> bool:
     return isinstance(node, classes.Zero) or (
         isinstance(node, classes.Constant) and not node.ufl_shape and node.value == 0
@@ -93,7 +134,7 @@ def _factors(node: Any) -> Iterator[Any]:
     if isinstance(node, classes.Product | classes.Division):
         for operand in node.ufl_operands:
             yield from _factors(operand)
-    elif isinstance(node, classes.Power):
+    elif isinstance(node, classes.Power | classes.Sqrt):
         yield from _factors(node.ufl_operands[0])
     else:
         yield node

@@ -22,8 +22,9 @@ _MOST_INTERVALS = 50_000
 class Level:
     """A lowered scalar function of position. Points are (row, point, axis), anchors (row, axis)."""
 
-    def __init__(self, expression: Any, dim: int) -> None:
-        self._expression, self.dim = expression, dim
+    def __init__(self, expression: Any, dim: int, smooth: bool = True) -> None:
+        """Unless `smooth`, only the jumps of `where` are taken out, and kinks stay."""
+        self._expression, self.dim, self._smooth = expression, dim, smooth
 
     @staticmethod
     def plane(dim: int, axis: int, position: float) -> "Level":
@@ -48,19 +49,19 @@ class Level:
         return not spy.asked
 
     def values(self, points: np.ndarray, anchors: np.ndarray) -> np.ndarray:
-        values = _PointsOnBranch(points, anchors[:, None]).scalar(self._expression)
+        values = _PointsOnBranch(points, anchors[:, None], self._smooth).scalar(self._expression)
         return np.array(np.broadcast_to(values, points.shape[:-1]))
 
     def gradients(self, points: np.ndarray, anchors: np.ndarray) -> np.ndarray:
-        evaluator = _PointsOnBranch(points, anchors[:, None])
+        evaluator = _PointsOnBranch(points, anchors[:, None], self._smooth)
         parts = (evaluator.scalar(self._gradient, (axis,)) for axis in range(self.dim))
         return np.stack([np.broadcast_to(part, points.shape[:-1]) for part in parts], axis=-1)
 
     def bounds(self, lower: np.ndarray, upper: np.ndarray, anchors: np.ndarray) -> Range:
-        return _BoxesOnBranch(lower, upper, anchors).bounds(self._expression)
+        return _BoxesOnBranch(lower, upper, anchors, self._smooth).bounds(self._expression)
 
     def gradient_bounds(self, lower: np.ndarray, upper: np.ndarray, anchors: np.ndarray) -> Range:
-        evaluator = _BoxesOnBranch(lower, upper, anchors)
+        evaluator = _BoxesOnBranch(lower, upper, anchors, self._smooth)
         parts = [evaluator.bounds(self._gradient, (axis,)) for axis in range(self.dim)]
         low, high = np.array(parts).transpose(1, 2, 0)
         return low, high
@@ -114,6 +115,7 @@ class _OnBranch(PointEvaluator):
     """Takes every decision as it falls at the anchors."""
 
     _anchors: PointEvaluator
+    _smooth: bool
 
     def choose(self, holds: np.ndarray, first: Any, second: Any) -> Any:
         return self.OPERATIONS["conditional"](self.certain(holds), first, second)
@@ -128,7 +130,7 @@ class _OnBranch(PointEvaluator):
         kinds = classes.Abs | classes.Atan2 | classes.MinValue | classes.MaxValue
         if isinstance(node, classes.Condition):
             return self.certain(self._anchors._visit(node, (), indices))
-        if not isinstance(node, kinds):
+        if not (self._smooth and isinstance(node, kinds)):
             return super().compute(node, component, indices)
         here, there = (
             [each._visit(o, component if o.ufl_shape else (), indices) for o in node.ufl_operands]
@@ -141,15 +143,17 @@ class _OnBranch(PointEvaluator):
 
 
 class _PointsOnBranch(_OnBranch):
-    def __init__(self, points: np.ndarray, anchors: np.ndarray) -> None:
+    def __init__(self, points: np.ndarray, anchors: np.ndarray, smooth: bool) -> None:
         super().__init__(points)
-        self._anchors = PointEvaluator(anchors)
+        self._anchors, self._smooth = PointEvaluator(anchors), smooth
 
 
 class _BoxesOnBranch(_OnBranch, BoxEvaluator):
-    def __init__(self, lower: np.ndarray, upper: np.ndarray, anchors: np.ndarray) -> None:
+    def __init__(
+        self, lower: np.ndarray, upper: np.ndarray, anchors: np.ndarray, smooth: bool
+    ) -> None:
         BoxEvaluator.__init__(self, lower, upper)
-        self._anchors = PointEvaluator(anchors)
+        self._anchors, self._smooth = PointEvaluator(anchors), smooth
 
     def certain(self, holds: np.ndarray) -> Any:
         return holds, holds

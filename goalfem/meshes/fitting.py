@@ -1,19 +1,21 @@
 """Fitting a first mesh to the jumps and kinks of the data, so that none cuts through a cell."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from goalfem import parallel
-from goalfem.formulas.features import level_sets
+from goalfem.formulas.features import level_sets, singular_bases
 from goalfem.formulas.levels import Level
 from goalfem.meshes import simplices
 from goalfem.meshes.arrays import MeshArrays, show
 from goalfem.meshes.cutting import Cutter
 from goalfem.meshes.distribution import distribute, gather, with_ghosts
 from goalfem.meshes.domain import Domain
+from goalfem.meshes.singular_points import singular_points, vertices_at, with_vertex
 from goalfem.meshes.splitting import bisect
 from goalfem.meshes.walls import Walls, with_walls, without_walls
 
@@ -30,19 +32,26 @@ def fit(
 ) -> Domain:
     """The domain with cells split, moved and bent so that the expressions are smooth in each.
 
+    Their singular points become vertices.
     Those `on_facets` need be smooth only on the labelled facets. Without `slide`, no vertex of a
     labelled facet moves. What cannot be fitted stays cut, with a notice: see `cut_cells`.
     """
+    expressions, on_facets = list(expressions), list(on_facets)
     cutters = _cutters(domain.dim, expressions, on_facets)
-    if not cutters or not parallel.anywhere(
-        domain.comm, _cut_cells(_own_cells(domain), cutters, 1)
-    ):
+    bases = [(Level(base, domain.dim), False) for base in singular_bases(expressions)]
+    bases += [(Level(base, domain.dim), True) for base in singular_bases(on_facets)]
+    cutters += [Cutter(base, False) for base, is_outer in bases if base.is_affine and not is_outer]
+    own = _own_cells(domain)
+    is_unfit = _cut_cells(own, cutters, 1).any() or any(
+        not len(vertices_at(own, point)) for point in _points(own, bases)
+    )
+    if not parallel.anywhere(domain.comm, is_unfit):
         return domain
     whole, notices = gather(domain), list(domain.notices)
 
     def make() -> MeshArrays:
         assert whole is not None
-        mesh = _fitted(whole, cutters, slide)
+        mesh = _fitted(whole, cutters, _points(whole, bases), slide)
         left = _cut_cells(mesh, cutters)
         if _volume(mesh, left) > _NOTICEABLE * _volume(mesh, np.ones_like(left)):
             notices.append(
@@ -84,10 +93,31 @@ def _cut_cells(mesh: MeshArrays, cutters: list[Cutter], enough: float = np.inf) 
     return cut
 
 
-def _fitted(mesh: MeshArrays, cutters: list[Cutter], slide: bool) -> MeshArrays:
+def _points(mesh: MeshArrays, bases: list[tuple[Level, bool]]) -> list[np.ndarray]:
+    return [point for base in bases if len(mesh.cells) for point in singular_points(mesh, *base)]
+
+
+def _pinned(mesh: MeshArrays, slide: bool, vertices: list[int], ridges: list[Cutter]) -> np.ndarray:
+    """The vertices that must not move, beyond what the walls demand."""
+    pinned = np.full(len(mesh.points), bool(mesh.data.fields))
+    pinned[vertices] = True
+    if not slide:
+        pinned[Walls(without_walls(mesh)).vertices] = True
+    for earlier in ridges:
+        pinned |= earlier.vertices_on_level(mesh)
+    return pinned
+
+
+def _fitted(
+    mesh: MeshArrays, cutters: list[Cutter], points: list[np.ndarray], slide: bool
+) -> MeshArrays:
     limit = 3 * len(mesh.cells) + _MORE_CELLS[mesh.dim]
     if mesh.data.fields:
         mesh = with_walls(mesh, np.ones(mesh.cells.shape, dtype=bool))
+    singular: list[int] = []
+    for point in points:
+        mesh = with_vertex(mesh, point, partial(_pinned, slide=slide, vertices=singular, ridges=[]))
+        singular += vertices_at(mesh, point).tolist()
     # Planes go first, while all vertices are still free to make room for them.
     cutters = sorted(
         _as_planes(mesh, cutters), key=lambda cutter: (cutter.on_facets, not cutter.level.is_affine)
@@ -95,7 +125,8 @@ def _fitted(mesh: MeshArrays, cutters: list[Cutter], slide: bool) -> MeshArrays:
     for done, cutter in enumerate(cutters):
         if len(mesh.cells) < limit and (cut := cutter.cut_cells(mesh)).any():
             ridges = [earlier for earlier in cutters[:done] if earlier.on_facets]
-            mesh = _LevelFit(cutter, ridges, slide, limit).best(mesh, cut)
+            pinned = partial(_pinned, slide=slide, vertices=singular, ridges=ridges)
+            mesh = _LevelFit(cutter, pinned, limit).best(mesh, cut)
         mesh = cutter.walled(mesh)
     return without_walls(mesh)
 
@@ -124,8 +155,8 @@ def _as_planes(mesh: MeshArrays, cutters: list[Cutter]) -> Iterator[Cutter]:
 class _LevelFit:
     """Cuts along one level, and tries again on a mesh that is finer where that went badly."""
 
-    def __init__(self, cutter: Cutter, ridges: list[Cutter], slide: bool, limit: int) -> None:
-        self._cutter, self._ridges, self._slide, self._limit = cutter, ridges, slide, limit
+    def __init__(self, cutter: Cutter, pinned: Callable, limit: int) -> None:
+        self._cutter, self._pinned, self._limit = cutter, pinned, limit
 
     def best(self, mesh: MeshArrays, cut: np.ndarray) -> MeshArrays:
         best, least = mesh, (_volume(mesh, cut), np.inf)
@@ -162,14 +193,6 @@ class _LevelFit:
             mesh, parents = bisect(mesh, marked)
             among = among[parents]
         return mesh
-
-    def _pinned(self, mesh: MeshArrays) -> np.ndarray:
-        pinned = np.full(len(mesh.points), bool(mesh.data.fields))
-        if not self._slide:
-            pinned[Walls(without_walls(mesh)).vertices] = True
-        for earlier in self._ridges:
-            pinned |= earlier.vertices_on_level(mesh)
-        return pinned
 
 
 def _halved(mesh: MeshArrays, marked: np.ndarray) -> MeshArrays:

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from goalfem import parallel
-from goalfem.formulas.evaluate import PointEvaluator
 from goalfem.formulas.features import peaks
-from goalfem.formulas.intervals import BoxEvaluator
+from goalfem.formulas.levels import Level
 from goalfem.meshes import simplices
 from goalfem.meshes.arrays import show
 from goalfem.meshes.distribution import with_ghosts
@@ -22,7 +21,7 @@ _NEGLIGIBLE = 1e-9  # as a share of a peak's height
 _FLANK = 1e-2  # likewise: below this a cell holds only a tail of the peak
 _SEEN, _SEEN_IN_TAIL = 1 / 4, 1 / 30  # the share of its highest value that a cell must sample
 _SEARCH_WIDTH = 20_000
-_SHARPEST = 1e-11  # a peak still rising at this share of a cell's size is a singularity
+_SHARPEST = 1e-10  # a peak still rising at this share of a cell's size is a singularity
 
 
 def expose_peaks(
@@ -30,8 +29,9 @@ def expose_peaks(
 ) -> tuple[Domain, str]:
     """The domain, refined where a peak, front or layer hides between quadrature points.
 
-    Those of the expressions `on_facets` count only on labelled facets. Singularities are left to
-    the adaptive loop. The text is empty, or says that too many cells would be needed.
+    The domain must fit their jumps. Expressions `on_facets` count only on labelled facets.
+    Singularities are left to the adaptive loop. The text is empty, or says that too many cells
+    would be needed.
     """
     in_cells, on_facets = peaks(expressions), peaks(on_facets) if domain.dim > 1 else []
     if not in_cells and not on_facets:
@@ -44,7 +44,7 @@ def expose_peaks(
         hiding = np.zeros(domain.owned, dtype=bool)
         for pieces, functions in ((cells, in_cells), (facets, on_facets)):
             for peak in functions:
-                hiding[pieces.cells[_hide(peak, pieces, domain)]] = True
+                hiding[pieces.cells[_hide(Level(peak, domain.dim, False), pieces, domain)]] = True
         if not (count := parallel.total(domain.comm, hiding)):
             return with_ghosts(domain, first.has_ghosts), ""
         added = domain.cell_count + (2**domain.dim - 1) * count - 2 * first.cell_count
@@ -65,9 +65,9 @@ def _doubt(domain: Domain, places: np.ndarray) -> str:
     )
 
 
-def _hide(peak: Any, pieces: Pieces, domain: Domain) -> np.ndarray:
+def _hide(peak: Level, pieces: Pieces, domain: Domain) -> np.ndarray:
     """Whether the peak rises in each piece far above what its inner points show."""
-    seen = _heights(peak, pieces, simplices.interior_samples(pieces.size - 1, 6))
+    seen = _heights(peak, pieces, pieces.centres, simplices.interior_samples(pieces.size - 1, 6))
     top = parallel.largest(domain.comm, seen[np.isfinite(seen)])
     highest = _highest(peak, pieces, np.maximum(seen / _SEEN, _NEGLIGIBLE * top))
     top = max(top, parallel.largest(domain.comm, highest))
@@ -75,19 +75,25 @@ def _hide(peak: Any, pieces: Pieces, domain: Domain) -> np.ndarray:
     return (share * highest > seen) & (highest > _NEGLIGIBLE * top)
 
 
-def _highest(peak: Any, pieces: Pieces, floors: np.ndarray) -> np.ndarray:
+def _highest(peak: Level, pieces: Pieces, floors: np.ndarray) -> np.ndarray:
     """A value near the highest in each piece, by branch and bound; 0 where that is below the
     piece's floor, or infinite."""
     best, finest = np.zeros(len(pieces)), _SHARPEST * pieces.diameters
-    finest = np.maximum(finest, 1e-14 * np.abs(pieces.corners).max(axis=(1, 2)))
+    finest = np.maximum(finest, 1e-13 * np.abs(pieces.corners).max(axis=(1, 2)))
     weights = np.vstack([np.eye(pieces.size), np.full(pieces.size, 1 / pieces.size)])
-    origins, width = np.arange(len(pieces)), _SEARCH_WIDTH
+    origins, anchors, width = np.arange(len(pieces)), pieces.centres, _SEARCH_WIDTH
     while len(pieces):
-        ceilings = BoxEvaluator(*pieces.boxes).bounds(peak)[1]
+        ceilings = peak.bounds(*pieces.boxes, anchors[origins])[1]
         is_open = ceilings > np.maximum(floors, 1.5 * best)[origins]
         pieces, origins, ceilings = pieces[is_open], origins[is_open], ceilings[is_open]
-        heights = _heights(peak, pieces, weights)
+        heights = _heights(peak, pieces, anchors[origins], weights)
         np.maximum.at(best, origins, heights)
+        # A corner on a singularity has a value that only round-off keeps finite.
+        inwards = np.minimum(finest[origins] / pieces.diameters, 1)[:, None, None]
+        beside = _heights(
+            peak, pieces, anchors[origins], weights + inwards * (weights[-1] - weights)
+        )
+        best[origins[heights > 3 * beside]] = np.inf
         is_small = pieces.diameters < finest[origins]
         best[origins[is_small & (ceilings > 1e3 * heights)]] = np.inf
         rows = np.flatnonzero(~is_small)
@@ -101,6 +107,6 @@ def _highest(peak: Any, pieces: Pieces, floors: np.ndarray) -> np.ndarray:
     return np.where((best > floors) & np.isfinite(best), best, 0.0)
 
 
-def _heights(peak: Any, pieces: Pieces, weights: np.ndarray) -> np.ndarray:
+def _heights(peak: Level, pieces: Pieces, anchors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The highest value at these barycentric points of each piece."""
-    return np.fmax(PointEvaluator(pieces.place(weights)).scalar(peak), 0).max(axis=1)
+    return np.fmax(peak.values(pieces.place(weights), anchors), 0).max(axis=1)

@@ -30,10 +30,17 @@ def snap(
     vertices, reach = edges[np.arange(len(edges)), nearer], np.minimum(shares, 1 - shares)
     weights = np.stack([np.eye(2)[nearer], np.column_stack([1 - shares, shares])], axis=1)
     moves = np.diff(pieces.place(weights), axis=1)[:, 0]
-    rows = np.flatnonzero((reach < _REACH) & ~pinned[vertices])
-    if len(rows):
-        rows = rows[_keep_walls(mesh, vertices[rows], moves[rows])]
-    rows = rows[np.argsort(np.linalg.norm(moves[rows], axis=1), kind="stable")]
+    rows = (reach < _REACH) & ~pinned[vertices]
+    return move_vertices(mesh, vertices[rows], moves[rows], on_level) if rows.any() else mesh
+
+
+def move_vertices(
+    mesh: MeshArrays, vertices: np.ndarray, moves: np.ndarray, on_level: np.ndarray
+) -> MeshArrays:
+    """Give each vertex the shortest of its moves that keeps the walls, unless a cell suffers."""
+    reach = np.linalg.norm(moves, axis=1)
+    rows = np.flatnonzero(_keep_walls(mesh, vertices, moves))
+    rows = rows[np.argsort(reach[rows], kind="stable")]
     rows = rows[np.unique(vertices[rows], return_index=True)[1]]
     if not len(rows):
         return mesh

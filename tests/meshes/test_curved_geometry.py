@@ -238,9 +238,11 @@ def test_what_is_in_no_physical_group_is_left_out_with_a_notice(geo):
         (QUARTER + "MeshSize{1, 2, 3} = 1e-9;", "limit"),
         (QUARTER.replace("Plane Surface(1) = {1};", ""), "surface missing"),
         (
-            ("Point(1) = {0,0,0}; Point(2) = {1,1,0}; Point(3) = {1,0,0}; Point(4) = {0,1,0};"
-            "Line(1) = {1,2}; Line(2) = {2,3}; Line(3) = {3,4}; Line(4) = {4,1};"
-            "Curve Loop(1) = {1:4}; Plane Surface(1) = {1}; MeshSize{1:4} = 0.3;"),
+            (
+                "Point(1) = {0,0,0}; Point(2) = {1,1,0}; Point(3) = {1,0,0}; Point(4) = {0,1,0};"
+                "Line(1) = {1,2}; Line(2) = {2,3}; Line(3) = {3,4}; Line(4) = {4,1};"
+                "Curve Loop(1) = {1:4}; Plane Surface(1) = {1}; MeshSize{1:4} = 0.3;"
+            ),
             "could not mesh surface 1",
         ),
     ],

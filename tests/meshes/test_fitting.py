@@ -239,3 +239,37 @@ def test_what_cannot_be_fitted_stays_cut_with_a_notice():
     domain = fit(first, [jump])
     assert "could not be fitted" in domain.notices[0]
     assert cut_cells(domain, [jump]).all()
+
+
+@pytest.mark.parametrize(
+    ("point", "form"),
+    [
+        pytest.param([0.37, 0.61], "sqrt({})^(-1.5)", marks=pytest.mark.parallel),
+        ([0.37, 0.61], "log({})*(x < 0.38)"),
+        ([0.37, 1e-5], "1/sqrt({})"),
+        ([0.37, 0.0], "({})^0.25"),
+        ([0.37], "({})^(-1/4)"),
+        ([0.37, 0.61, 0.13], "1/({})"),
+        ([0.37, 1.0, 0.13], "1/({})"),
+    ],
+)
+@pytest.mark.parametrize("slide", [True, False])
+def test_a_singular_point_becomes_a_vertex_of_sound_cells(point, form, slide):
+    text = form.format(
+        " + ".join(f"({axis} - {at})^2" for axis, at in zip("xyz", point, strict=False))
+    )
+    domain = fitted(grid([4] * len(point)), text, slide=slide)
+    corners = domain.corners
+    assert parallel.anywhere(domain.comm, (corners == point).all(axis=2))
+    assert measure(domain) == pytest.approx(1, abs=1e-13)
+    shapes = np.abs(simplices.signed_volumes(corners)) / simplices.diameters(corners) ** domain.dim
+    assert shapes.min() > 2e-3
+    assert fitted(domain, text) is domain
+
+
+def test_a_singular_point_on_a_curved_boundary_becomes_a_vertex():
+    first = polygon(SQUARE, size=0.2, holes=[Hole("rim", [0.5, 0.5], 0.25)])
+    domain = fit(first, [], [as_expression("sqrt((x - 0.65)^2 + (y - 0.7)^2)", first.ufl)])
+    corners = domain.place(np.arange(domain.owned), np.eye(3))
+    assert np.linalg.norm(corners - [0.65, 0.7], axis=2).min() < 1e-13
+    assert measure(domain) == pytest.approx(1 - PI / 16, abs=1e-12)

@@ -55,6 +55,8 @@ def test_quadrature_sees_at_least_half_of_a_narrow_feature(cells, text, expected
         f"1/sqrt{R2}",
         "1/sqrt(x)",
         "tanh(100*(x + 1))",
+        "1/where(x < y, 1, 100)",
+        "where(x < 0.5, exp(20*(x - 0.5)^3), 1) + where(y < 0.125, exp(1e4*(y - 0.125)^5), 0)",
     ],
 )
 def test_smooth_data_and_singularities_add_no_cells(text):
