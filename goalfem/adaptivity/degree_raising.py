@@ -31,8 +31,9 @@ from goalfem.solvers.splines_hierarchical import HierarchicalSplines
 from goalfem.solvers.two_point import TwoPoint, intervals
 from goalfem.solvers.two_point_knots import SampledData, first_breaks
 
-HIGHEST_DEGREE = 40
+HIGHEST_START, HIGHEST_DEGREE = 32, 40
 _GAINS = (0, 2, 4)
+_DIVERGES = "an integrand is so singular that the goal may have no finite value"
 _SLOW = 0.25
 """A cell is halved if two degrees leave more than this share of its error."""
 
@@ -73,8 +74,8 @@ class SplineLevel:
             )
         degree = settings.degree or 2 * problem.nu + 2
         check_degree(problem, degree)
-        if degree > HIGHEST_DEGREE:
-            raise InputError(f"degree = {degree} is too high: the limit is {HIGHEST_DEGREE}.")
+        if degree > HIGHEST_START:
+            raise InputError(f"degree = {degree} is too high: start from {HIGHEST_START} at most.")
         sampled = {}
         for name, goal in goals.items():
             with blaming(f'the goal "{name}"'):
@@ -110,7 +111,8 @@ class SplineLevel:
                 self._weighings = parallel.together(
                     comm, lambda: {name: self._weigh(goal) for name, goal in self.goals.items()}
                 )
-        return comm.bcast({name: w.estimate for name, w in self._weighings.items()})
+        self._estimates = comm.bcast({name: w.estimate for name, w in self._weighings.items()})
+        return self._estimates
 
     def mark(self, reductions: Mapping[str, float], max_dofs: int) -> None:
         halve = np.zeros_like(self._halve)
@@ -120,9 +122,11 @@ class SplineLevel:
             matters = unseen > max(0.1 * unseen.max(), weighing.estimate.floor)
             halve |= matters & (unseen > _SLOW * weighing.indicator * (rise > 0))
         self._halve, self._raise = self.problem.domain.comm.bcast((halve, rise))
-        self._max_dofs = max_dofs
+        self._max_dofs, self._wanted = max_dofs, [self._estimates[name] for name in reductions]
 
     def finer(self) -> "SplineLevel":
+        if all(estimate.doubt for estimate in self._wanted):
+            raise LimitReachedError("A higher degree would not help.")
         breaks = resolution.halved(
             self.breaks, self._halve & (len(self.breaks) < 2 * resolution.MOST_CELLS)
         )
@@ -187,7 +191,8 @@ class SplineLevel:
         spread, unseen = (float(cells.sum() + rest) for cells, rest in sizes)
 
         z = Spline(space, duals[0])
-        floor = seen.floor + self._data.floor(self._solutions[1], z)
+        floor, is_singular = self._data.floor(self._solutions[1], z)
+        floor += seen.floor
         estimate = Estimate(
             raw=float(seen.values[0]),
             estimate=float(seen.values[1] - seen.values[0]),
@@ -195,7 +200,7 @@ class SplineLevel:
             unseen=max(unseen - floor, 0.0),
             floor=float(floor),
             scale=float(seen.scale),
-            doubt=self._data.doubt,
+            doubt=self._data.doubt or _DIVERGES * bool(seen.is_singular or is_singular),
         )
         scale = systems[-1].scale
         is_new = space.degrees > self.degree

@@ -47,6 +47,7 @@ class Linearisation:
     """What round-off and quadrature leave in each value."""
     scale: float = 0.0
     """The size that the value would have if nothing cancelled."""
+    is_singular: bool = False
 
 
 class SplineGoal:
@@ -91,8 +92,11 @@ class SplineGoal:
             found.values += (weights[..., None] * values).sum(axis=(0, 1))
             found.scale += np.abs(weights * values[..., -1]).sum()
             if term.stretches is not None:
-                missed = resolution.uncertainty(values).max(axis=1)
-                found.floor += missed @ np.abs(weights).sum(axis=1)
+                missed = resolution.uncertainty(values).max(axis=1) @ np.abs(weights).sum(axis=1)
+                found.is_singular |= (
+                    missed > resolution.DIVERGENT * np.abs(weights * values[..., -1]).sum()
+                )
+                found.floor += missed
                 found.floor += self._at_edges(term, rule, values[..., -1])
             basis = legendre.polynomials(space.degree, rule.places)
             for order, w in self._derivatives.items():
@@ -169,7 +173,13 @@ class SplineGoal:
 
     def _at(self, expression: Any, rule: _Rule, u: Spline) -> np.ndarray:
         known = {w: u.in_cells(rule.cells, rule.places, k) for k, w in self._derivatives.items()}
-        return np.broadcast_to(_WithSplines(rule.x, known).scalar(expression), rule.x.shape)
+        values = np.broadcast_to(_WithSplines(rule.x, known).scalar(expression), rule.x.shape)
+        if not np.isnan(values).any():
+            return values
+        # At a clamped end, round-off may give u the sign that sqrt(u) cannot take.
+        for order, w in self._derivatives.items():
+            known[w] = known[w] + resolution.ROUND_OFF * u.sizes(order)[rule.cells]
+        return np.where(np.isnan(values), _WithSplines(rule.x, known).scalar(expression), values)
 
     def _rule(self, term: _Term, splines: Sequence[Spline]) -> _Rule:
         space = splines[0].space

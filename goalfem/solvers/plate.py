@@ -32,9 +32,6 @@ from goalfem.solvers.coefficients import (
 )
 from goalfem.solvers.problem import Dirichlet, Flux, Problem
 
-_SAFETY = 2.0
-"""How many times the least penalty that the trace inequality proves to be enough."""
-
 
 @dataclass(frozen=True)
 class Slope:
@@ -87,19 +84,30 @@ def plate(
     def shear(u: Any, domain: Domain) -> Any:
         return (pull.on(domain) * grad(u) if pull else 0 * grad(u)) - div(stress(u, domain))
 
+    def moment(u: Any, domain: Domain) -> Any:
+        return dot(stress(u, domain) * domain.n, domain.n)
+
+    def twist(u: Any, domain: Domain) -> Any:
+        """The twisting moment, as a vector along the edge."""
+        return stress(u, domain) * domain.n - moment(u, domain) * domain.n
+
     def flux(u: Any, domain: Domain) -> Any:
+        return dot(shear(u, domain), domain.n)
+
+    def flux_work(u: Any, w: Any, domain: Domain) -> Any:
+        """With the twist in this form, the two sides at a corner share its force."""
+        return flux(u, domain) * w + dot(twist(u, domain), grad(w))
+
+    def edge_load(u: Any, domain: Domain) -> Any:
         """Kirchhoff's effective shear force."""
-        if domain.dim == 1:
-            return dot(shear(u, domain), domain.n)
-        along = ufl.perp(domain.n)
-        twist = dot(stress(u, domain) * domain.n, along)
-        return dot(shear(u, domain), domain.n) - dot(grad(twist), along)
+        change = grad(twist(u, domain))
+        return flux(u, domain) - ufl.tr(change) + dot(change * domain.n, domain.n)
 
     def known(mesh: Any) -> Any:
         return exact_solution(exact, mesh, ())
 
     others = [c for c in conditions if not isinstance(c, Slope)]
-    boundaries = Boundaries(others, domain, (), {}, known, lambda on: flux(known(on.ufl), on))
+    boundaries = Boundaries(others, domain, (), {}, known, lambda on: edge_load(known(on.ufl), on))
     slopes = [_checked(c, domain, known) for c in conditions if isinstance(c, Slope)]
 
     def density(u: Any, v: Any, domain: Domain) -> Any:
@@ -112,9 +120,6 @@ def plate(
     def load(v: Any, domain: Domain) -> Any:
         pressure = -div(shear(known(domain.ufl), domain)) if derived else f.on(domain) if f else 0
         return pressure * v * domain.dx() + boundaries.load(v, domain, {})
-
-    def moment(u: Any, domain: Domain) -> Any:
-        return dot(stress(u, domain) * domain.n, domain.n)
 
     def weight(domain: Domain) -> Any:
         """D over the cell's height above the facet, which suits stretched and curved cells."""
@@ -133,18 +138,17 @@ def plate(
         form = stiffness(u, v, domain) - load(v, domain) - kinks * domain.dS()
         for misfit, edge in _misfits(u, slopes, domain):
             form -= (moment(u, domain) * dot(grad(v), n) + moment(v, domain) * misfit) * edge
-            if pull:
-                # The stiffness of the layer at a clamped edge, for meshes that do not resolve it.
-                layer = ufl.sqrt(rigidity.on(domain) * ufl.max_value(pull.on(domain), 0))
-                form += layer * misfit * dot(grad(v), n) * edge
         return form
 
     def penalties(u: Any, v: Any, domain: Domain, degree: int) -> Any:
-        # The dual's moments have one degree less than u.
+        # The trace inequality's constant for the dual's moments, which have one degree less than u.
         n, dim = domain.n, domain.dim
-        k = _SAFETY * (dim + 1) * degree * (degree + dim - 1) * weight(domain)
+        k = (dim + 1) * degree * (degree + dim - 1) * weight(domain)
         shared = k("+") * k("-") / (k("+") + k("-"))
         form = shared * ufl.jump(grad(u), n) * ufl.jump(grad(v), n) * domain.dS()
+        if pull:
+            # A layer too thin for the mesh acts as a spring of this stiffness.
+            k = ufl.max_value(k, ufl.sqrt(rigidity.on(domain) * ufl.max_value(pull.on(domain), 0)))
         for misfit, edge in _misfits(u, slopes, domain):
             form += k * misfit * dot(grad(v), n) * edge
         return form
@@ -157,6 +161,7 @@ def plate(
         residual,
         boundaries.values,
         lowest_degree=2,
+        order=4,
         stabilisation=penalties,
         quantities=lambda u, domain: {"u": u, "moment": -stress(u, domain)},
         flux=flux,
@@ -164,6 +169,7 @@ def plate(
         stiffness=stiffness,
         load=load,
         slopes=slopes,
+        flux_work=flux_work,
     )
 
 

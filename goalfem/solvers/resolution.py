@@ -18,6 +18,8 @@ type Sampler = Callable[[np.ndarray], np.ndarray]
 MOST_CELLS = 1000
 EPSILON = np.finfo(float).eps
 ROUND_OFF = 12 * EPSILON
+DIVERGENT = 0.5
+"""An integral may diverge if its uncertainty is this share of its size."""
 SAMPLES = 40
 _ACCURACY = 2e-15
 _MOST_BOXES = 4096

@@ -55,18 +55,19 @@ class ClosedForm:
             return values
         return np.vectorize(self._slowly)(left, right, derivative)
 
-    def integral(self) -> float:
-        at_ends = (self._exponentials(x, self._length - x, -1) for x in (self._length, 0))
-        upper, lower = (self._mp.fdot(self._weights, terms) for terms in at_ends)
-        return float(self._mp.re(upper - lower + self._constant * self._length))
+    def at(self, x: float, derivative: int = 0) -> Any:
+        """A derivative at one point, in many digits. The derivative -1 is an antiderivative."""
+        point = self._mp.mpf(x)
+        value = self._mp.fdot(
+            self._weights, self._exponentials(point, self._length - point, derivative)
+        )
+        return self._mp.re(value) + self._constant * {0: 1, -1: point}.get(derivative, 0)
 
     def _slowly(self, left: float, right: float, derivative: int) -> float:
         # Terms that cancel must agree on the point to the last digit.
-        x = self._mp.mpf(float(left)) if left < right else self._length - float(right)
-        value = self._mp.fdot(
-            self._weights, self._exponentials(x, self._length - x, int(derivative))
+        return float(
+            self.at(float(left) if left < right else self._length - float(right), int(derivative))
         )
-        return float(self._mp.re(value + self._constant * int(derivative == 0)))
 
     def _exponentials(self, left: Any, right: Any, derivative: int) -> list:
         mp = self._mp

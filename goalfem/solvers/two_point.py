@@ -70,7 +70,7 @@ class TwoPoint(Problem):
 def two_point(
     domain: Domain,
     *,
-    order: int,
+    order: float,
     epsilon: float | Formula,
     coefficients: Sequence[Data],
     source: Data,
@@ -115,6 +115,7 @@ def two_point(
         domain,
         residual,
         lowest_degree=nu,
+        order=2 * nu,
         energy=energy,
         nu=nu,
         epsilon=epsilon,
@@ -210,7 +211,7 @@ def _manufactured(a: Sequence[Any], exact: Data | None, domain: Domain, ends: np
     for _ in range(len(a) // 2):
         u.append(derivative(u[-1], 1))
     for k, w in enumerate(u[:-1]):
-        values = np.abs(evaluate(w, np.linspace(*ends, 1001)[:, None]))
+        values = np.abs(evaluate(w, np.linspace(ends[0], ends[1], 1001)[:, None]))
         if values[[0, -1]].max() > 1e-6 * values.max():
             what = f"its derivative of order {k}" if k else "it"
             raise InputError(f"{label} is not clamped: {what} does not vanish at both ends.")
@@ -246,13 +247,13 @@ def _check(problem: TwoPoint, labels: Sequence[str]) -> None:
 def _minimum(expression: Any, breaks: np.ndarray) -> tuple[float, float]:
     """The least value and where it is taken, found by zooming in on each cell's least sample."""
     lower, upper, cells = breaks[:-1], breaks[1:], np.arange(len(breaks) - 1)
-    size = None
-    for _ in range(12):
+    for zoom in range(12):
         points = np.linspace(lower, upper, 129, axis=1)
         values = np.nan_to_num(
             evaluate(expression, points[..., None]), nan=math.inf, posinf=math.inf
         )
-        size = np.median(np.abs(values), axis=1) if size is None else size
+        if not zoom:
+            size = np.median(np.abs(values), axis=1)
         best = values.argmin(axis=1)
         lower, upper = (points[cells, np.clip(best + step, 0, 128)] for step in (-1, 1))
     least = values[cells, best]

@@ -63,22 +63,28 @@ class SampledData:
             shifts * np.abs(seen.values[1:, 0] - seen.values[:-1, -1]), ((1, 1), (0, 0))
         )
         moved = (slivers[:-1] + slivers[1:]) / np.diff(breaks)[:, None]
-        self._blur = resolution.ROUND_OFF * seen.sizes + resolution.uncertainty(seen.values) + moved
+        self._missed = resolution.uncertainty(seen.values)
+        self._rounding = resolution.ROUND_OFF * seen.sizes + moved
 
-    def floor(self, u: Spline, z: Spline) -> float:
-        """The error from round-off, quadrature and the solver, for a dual z in the space of u."""
+    def floor(self, u: Spline, z: Spline) -> tuple[float, bool]:
+        """The error from round-off, quadrature and the solver, for a dual z in the space of u;
+        and whether singular data leave the goal open.
+        """
         places, weights = legendre.gauss(resolution.SAMPLES)
         basis, lengths = legendre.polynomials(u.space.degree, places), u.space.lengths
-        bound = self._blur[:, -1] * z.sizes()
+        orders = [((j + 1) // 2, j // 2) for j in range(2 * self._problem.nu + 1)]
+        sizes = lengths[:, None] * np.stack(
+            [*(u.sizes(i) * z.sizes(k) for i, k in orders), z.sizes()], -1
+        )
+        factors = [(u.modes(i) @ basis.T) * (z.modes(k) @ basis.T) for i, k in orders]
+        terms = self._seen.values * np.stack([*factors, -z.modes() @ basis.T], axis=-1)
         # This residual is zero but for those errors, as it shares no table with the assembly.
-        residual = self._seen.values[..., -1] * (z.modes() @ basis.T)
-        for j in range(2 * self._problem.nu + 1):
-            of_u, of_z = (j + 1) // 2, j // 2
-            bound += self._blur[:, j] * u.sizes(of_u) * z.sizes(of_z)
-            residual -= (
-                self._seen.values[..., j] * (u.modes(of_u) @ basis.T) * (z.modes(of_z) @ basis.T)
-            )
-        return float(lengths @ bound + 2 * abs(lengths @ residual @ weights))
+        residual = lengths @ terms.sum(axis=-1) @ weights
+        missed = (self._missed * sizes).sum()
+        is_singular = (
+            missed > resolution.DIVERGENT * (weights @ np.abs(self._seen.values) * sizes).sum()
+        )
+        return float(missed + (self._rounding * sizes).sum() + 2 * abs(residual)), bool(is_singular)
 
     @cached_property
     def doubt(self) -> str:

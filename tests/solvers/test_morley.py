@@ -52,16 +52,14 @@ def test_a_quadratic_is_reproduced(n):
 
 @pytest.mark.parametrize(
     ("boundary", "epsilon", "expected"),
-    [("clamped", 1.0, [2, 2, 1]), ("nitsche", 1.0, [2, 2, 1]), ("clamped", 1e-6, [2, 2, 1])],
+    [("clamped", 1.0, [2, 2, 1]), ("nitsche", 1.0, [2, 2, 1]), ("clamped", 1e-6, [2, 1])],
 )
 def test_rates_are_optimal_on_unstructured_meshes(boundary, epsilon, expected):
+    """For a small epsilon the energy norm is that of H1, in which first order is optimal."""
     found = []
     for domain in (unstructured(16), unstructured(48)):
         u = morley_wang_xu(MorleySpace(domain), epsilon, source_of(BUMP, epsilon, domain), boundary)
         found.append(errors(u, BUMP, domain))
-    if epsilon < 1:
-        # The load comes from a linear function, whose gradient is only first-order accurate here.
-        expected = [2, 1]
     rates = np.log(found[0] / found[1]) / np.log(3)
     assert (rates[: len(expected)] > np.array(expected) - 0.12).all()
 

@@ -82,9 +82,8 @@ def test_the_closed_form_keeps_its_digits_in_the_thinnest_layer():
     depth = np.array([1e-9, 1e-8, 5e-8])
     slope = ClosedForm(1e-8, [1])(1 - depth, depth, 1)
     assert slope == pytest.approx(-1e8 * np.exp(-depth / 1e-8), rel=1e-14)
-    assert ClosedForm(1e-4, [1, 0, 1, 0, 1]).integral() == pytest.approx(
-        0.0013526658085157109, rel=1e-15, abs=0
-    )
+    u = ClosedForm(1e-4, [1, 0, 1, 0, 1]).at
+    assert float(u(1, -1) - u(0, -1)) == pytest.approx(0.0013526658085157109, rel=1e-15, abs=0)
 
 
 def test_the_closed_form_survives_a_double_root():
