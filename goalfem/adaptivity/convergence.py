@@ -193,7 +193,7 @@ class _Ladder:
 
     @property
     def _order(self) -> int:
-        return discretisations.differential_order(self.problem)
+        return 2 * self.problem.nu if isinstance(self.problem, TwoPoint) else self.problem.order
 
     def _noise(self, rung: Rung) -> float:
         # On a fixed mesh, a well scaled basis keeps the digits whatever the degree and the order.

@@ -62,12 +62,6 @@ def is_morley(problem: Problem) -> bool:
     return isinstance(problem, Plate) and problem.domain.dim == 2
 
 
-def differential_order(problem: Problem) -> int:
-    return (
-        2 * problem.nu if isinstance(problem, TwoPoint) else 4 if isinstance(problem, Plate) else 2
-    )
-
-
 def refined(problem: Problem, degree: int, options: Mapping[str, Any]) -> Iterator[Solved]:
     """On the first mesh, and then with every edge halved, again and again."""
     morley = is_morley(problem) and degree == 2

@@ -54,6 +54,8 @@ class Plot:
     slopes: Sequence[Slope] = ()
     levels: Sequence[tuple[float, str]] = ()
     """Labelled horizontal lines, such as a tolerance."""
+    headroom: float = 0.0
+    """Space for the legend above the curves, as a share of their range on a linear axis."""
 
 
 def figure(*plots: Plot, columns: int = 2) -> Any:
@@ -105,6 +107,10 @@ def _draw(axes: Any, plot: Plot) -> None:
     for slope in plot.slopes:
         _draw_slope(axes, slope, *points[slope.curve])
 
+    if plot.headroom:
+        bottom, top = axes.get_ylim()
+        axes.set_ylim(bottom, top + plot.headroom * (top - bottom))
+
     axes.set_xlabel(plot.xlabel, parse_math=False)
     axes.set_ylabel(plot.ylabel, parse_math=False)
     axes.set_title(textwrap.fill(plot.title, 56), parse_math=False, fontsize=11)
@@ -126,12 +132,15 @@ def _mend_ticks(axes: Any, plot: Plot, x: np.ndarray) -> None:
     from matplotlib import ticker
 
     distinct = np.unique(x[np.isfinite(x)])
-    if plot.xscale == "linear" and (distinct == np.rint(distinct)).all():
+    is_whole = (distinct == np.rint(distinct)).all()
+    if plot.xscale == "linear" and is_whole:
         axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     elif plot.xscale == "log" and distinct[-1] < 200 * distinct[0]:
         # Over so short a range Matplotlib labels the minor ticks, and they run into each other.
         few = distinct[-1] < 4 * distinct[0]
         ticks = ticker.MaxNLocator(5) if few else ticker.LogLocator(subs=(1, 2, 5))
+        if is_whole and len(distinct) <= 8 and (distinct[1:] > 1.9 * distinct[:-1]).all():
+            ticks = ticker.FixedLocator(distinct.tolist())
         axes.xaxis.set_major_locator(ticks)
         axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.7g}"))
         axes.xaxis.set_minor_formatter(ticker.NullFormatter())

@@ -167,6 +167,7 @@ def _adapt(
             meshes[:] = [result.domain]
 
     how: Row = {"degree": 1, "marking": "bulk", "theta": theta, "correct": False}
+    how["solver"] = {"pc_type": "cholesky"}  # exact solves mark alike on any number of ranks
     solve(problem, GOAL, tol=0.999 * abs(target), on_step=record, **how)
     columns = [Column("step"), Column("dofs", "unknowns"), Column("goal_error", "J(u) − J(uₕ)")]
     columns += [Column("estimate"), Column("effectivity", format=".4f")]
@@ -189,7 +190,9 @@ def _plot(report: Report, rows: list[Row], steps: list[Row]) -> None:
     report.plot(
         "convergence",
         Plot(errors, "unknowns", "|J(u) − J(uₕ)|", slopes=[Slope(-1, "slope −1")]),
-        Plot(effectivities, "n", "estimate / error", yscale="linear", levels=[(1, "")]),
+        Plot(
+            effectivities, "n", "estimate / error", yscale="linear", levels=[(1, "")], headroom=0.4
+        ),
         caption="The goal's error, and the effectivities on uniform meshes.",
     )
 
