@@ -60,7 +60,9 @@ class WeightedLevel(MeshLevel):
         inverse = self.solve_primal(clock)
         try:
             enrichment = self.enrichment(inverse, clock)
-            weighings = enrichment.weigh(self.goals, inverse and inverse.multigrid)
+            weighings = enrichment.weigh(
+                self.goals, inverse and inverse.multigrid, self.settings.correct
+            )
         finally:
             if inverse is not None:
                 inverse.close()

@@ -11,9 +11,9 @@ import ufl
 
 from goalfem import parallel
 from goalfem.adaptivity import inexactness
+from goalfem.adaptivity.foresight import Foresight
 from goalfem.adaptivity.goals import Goal
 from goalfem.adaptivity.level import Clock
-from goalfem.adaptivity.smoothness import decay, has_decay
 from goalfem.adaptivity.targets import Target
 from goalfem.adaptivity.vertices import Vertices
 from goalfem.errors import SolveError
@@ -55,6 +55,7 @@ class Enrichment:
     def __init__(
         self, primal: System, x: np.ndarray, leftover: np.ndarray, vertices: Vertices, clock: Clock
     ) -> None:
+        self._foresight: Foresight | None = None
         self.primal, self._vertices, self._clock = primal, vertices, clock
         with clock("assemble dual"):
             problem, domain = primal.problem, primal.domain
@@ -72,8 +73,13 @@ class Enrichment:
             missed = self.rich.constraints.imposed(self._x) - self._x
             self._missed = np.where(np.abs(missed) > 1e-15 * np.abs(self._x), missed, 0.0)
 
-    def weigh(self, goals: Mapping[str, Goal], coarse: Multigrid | None) -> dict[str, Weighing]:
-        """Solve each goal's dual problem with one solver, which `coarse` may help."""
+    def weigh(
+        self, goals: Mapping[str, Goal], coarse: Multigrid | None, foresee: bool = False
+    ) -> dict[str, Weighing]:
+        """Solve each goal's dual problem with one solver, which `coarse` may help.
+
+        With `foresee`, work out what the correction leaves; a raw value does not need that.
+        """
         rich, clock = self.rich, self._clock
         with clock("assemble dual"):
             weighings = {name: self._prepare(goal) for name, goal in goals.items()}
@@ -84,6 +90,12 @@ class Enrichment:
             self._whole = matrix.copy() if needs_columns else None
             inverse = rich.inverse(matrix, coarse)
         try:
+            if foresee and Foresight.suits(rich.space):
+                with clock("estimate"):
+                    x, load = self._x + self._missed, self._load_of_error()
+                    self._foresight = Foresight(
+                        rich.space, self._vertices, x, load, inverse.weights
+                    )
             for name, weighing in weighings.items():
                 self._weigh(weighing, goals[name], inverse)
             x, residual = self._x, self._residual
@@ -127,29 +139,25 @@ class Enrichment:
         with self._clock("estimate"):
             coarse = interpolated(dual, rich, primal)
             weighing.dual, weighing.weight = dual, dual - times(self._up, coarse)
-            fine_terms = -residual * weighing.weight
-            if self._whole is not None:
-                fine_terms += (load - times(self._whole, dual, transposed=True)) * self._missed
+            galerkin = vertices.from_unknowns(rich, -residual * weighing.weight)
+            boundary = self._boundary_error(load, dual)
             # What the primal space itself leaves. Only its quadrature asks for a finer mesh.
-            noise = inexactness.noise(primal, rich, inverse.weights, self._x)
             crimes = self._tested - self._leftover
-            crimes[abs(crimes) <= noise] = 0
+            crimes[abs(crimes) <= inexactness.noise(primal, rich, inverse.weights, self._x)] = 0
             quadrature = vertices.from_unknowns(primal, -crimes * coarse)
             if not target.is_exact:
                 quadrature += vertices.from_cells(shares - raw_shares)
-            galerkin = vertices.from_unknowns(rich, fine_terms)
             upwinding = self._upwinding_error(coarse)
-            weighing.indicators = galerkin + quadrature + upwinding
+            weighing.indicators = galerkin + boundary + quadrature + upwinding
             estimate = parallel.total(rich.comm, weighing.indicators[: vertices.owned])
             weighing.value = weighing.raw + estimate - primal.dot(self._tested - crimes, coarse)
-            if has_decay(rich):
-                # One sweep of Jacobi's method shows the degree that the solution lacks.
-                richer = self._x + self._missed - self._load_of_error() / inverse.weights**2
-                of_u, of_z = (
-                    vertices.mean(decay(rich, f)) for f in (richer, dual - weighing.lifting)
+            if (foresight := self._foresight) is not None:
+                weighing.left = foresight.of_dual(
+                    dual - weighing.lifting, weighing.weight, upwinding
                 )
-                weighing.left = of_z * (of_u * abs(galerkin) + of_z * abs(upwinding))
-                weighing.left += _QUADRATURE_LEFT * abs(quadrature)
+                weighing.left += foresight.of_solution(boundary) + _QUADRATURE_LEFT * abs(
+                    quadrature
+                )
             magnitude = parallel.total(rich.comm, abs(shares)) + rich.dot(abs(load), abs(self._x))
             weighing.scale = parallel.total(rich.comm, abs(load)) * parallel.largest(
                 rich.comm, abs(self._x)
@@ -159,6 +167,13 @@ class Enrichment:
                 + inexactness.round_off(rich, inverse.weights, self._x, dual - weighing.lifting)
                 + inexactness.relative(rich.domain) * magnitude
             )
+
+    def _boundary_error(self, load: np.ndarray, dual: np.ndarray) -> np.ndarray | float:
+        """The dual's flux, times what the solution misses of the Dirichlet data."""
+        if self._whole is None:
+            return 0.0
+        flux = load - times(self._whole, dual, transposed=True)
+        return self._vertices.from_unknowns(self.rich.space, flux * self._missed)
 
     def _upwinding_error(self, dual: np.ndarray) -> np.ndarray | float:
         """Cell by cell, since by unknowns its terms are large and cancel."""
@@ -192,6 +207,8 @@ class Enrichment:
                 continue
             weighing.remainder = abs(value - weighing.value) * energy
             weighing.value = value
+            if self._foresight is not None:
+                weighing.left = weighing.left + self._foresight.of_solution(weighing.remainder)
         return x, residual
 
     def _vary_geometry(

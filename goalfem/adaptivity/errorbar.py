@@ -12,6 +12,8 @@ from goalfem.adaptivity.level import Estimate
 from goalfem.adaptivity.results import Answer
 
 SAFETY = 3.0
+_ROUGH_SAFETY = 5.0
+_LEAST_ROUGH_SHARE = 1.0
 _FALL = 1.5  # an earlier mesh is evidence if its spread was this many times larger
 
 
@@ -59,4 +61,10 @@ def bar(now: Estimate, earlier: Sequence[Estimate], degree: int) -> float | None
     shares = [change(then) / (size(then) - size(now)) for then in (last, before)]
     if not now.rough:
         shares[1] *= (last.spread / before.spread) ** (1 / degree)
-    return SAFETY * (max(shares) * size(now) + now.unseen) + unsettled + fixed
+    return _share(shares, now) * size(now) + SAFETY * now.unseen + unsettled + fixed
+
+
+def _share(seen: Sequence[float], now: Estimate) -> float:
+    if not now.rough or not max(seen):
+        return SAFETY * max(seen)
+    return max(_ROUGH_SAFETY * max(seen), _LEAST_ROUGH_SHARE)

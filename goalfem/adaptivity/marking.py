@@ -42,11 +42,12 @@ def aim(
     dim: int,
     rate: float,
     reduction: float,
-    growth: tuple[float, float, float],
+    growth: tuple[float, float, float, float],
 ) -> Aim:
     """The fewest cells whose indicators sum to `reduction` times less, if those fall as h**rate.
 
-    `growth` is the least, the usual greatest and the very greatest factor in the number of cells.
+    `growth` has factors in the number of cells: the least, the usual, the greatest that can be
+    trusted, and the greatest that there is room for.
     A longer way is planned back from its end, so that the meshes before the last are small.
     """
     top = parallel.largest(comm, indicators)
@@ -64,11 +65,18 @@ def aim(
     grown = 2 ** (dim * halvings) @ counts / counts.sum()
     reduced = sums.sum() / (2 ** (-rate * halvings) @ sums)
 
-    least, usual, greatest = growth
+    least, usual, greatest, room = growth
     row = min(int(np.searchsorted(reduced, reduction)), _BINS - 1)
     wanted = max(grown[row], least)
-    if wanted > usual:
-        wanted = max(wanted / usual ** (np.ceil(np.log(wanted) / np.log(usual)) - 1), usual**0.5)
+    if wanted > greatest:
+        wanted = max(
+            wanted / usual ** np.ceil(np.log(wanted / greatest) / np.log(usual)), usual**0.5
+        )
     row = max(int(np.searchsorted(grown, wanted * (1 - 1e-9))), row if wanted == grown[row] else 0)
-    row = max(min(row, int(np.searchsorted(grown, greatest, side="right")) - 1, _BINS - 1), 0)
+    row = max(
+        min(
+            row, int(np.searchsorted(grown, min(room, 1.1 * greatest), side="right")) - 1, _BINS - 1
+        ),
+        0,
+    )
     return Aim(np.minimum(halvings[row], _MOST_HALVINGS).astype(np.int8)[bins], reduced[row])

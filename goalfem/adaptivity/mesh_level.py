@@ -21,7 +21,7 @@ from goalfem.meshes.refinement import can_split, refine, touching
 _USUAL_GROWTH = 4.0
 _CLOSURE = {1: 1.0, 2: 1.25, 3: 1.9}  # about how many more cells conformity takes
 _CHEAP_UNKNOWNS = 6000
-_LEAST_WEIGHT = 0.3  # of the mean, in what the correction leaves
+_LEAST_WEIGHT = 0.6  # of the mean, in what the correction leaves
 
 
 @dataclass(frozen=True)
@@ -153,11 +153,11 @@ class MeshLevel:
         )
         reduction = max((whole - slow) / target, 1.0) ** (1 / efficiency)
         usual = 1 + max(_USUAL_GROWTH * min(efficiency, 1) - 1, 1.2) / _CLOSURE[dim] ** 0.5
-        greatest = min(1 + (room / self.dofs - 1) / _CLOSURE[dim], 1.25 * usual)
+        limits = (usual, 1.4 * usual, 1 + (room / self.dofs - 1) / _CLOSURE[dim])
         least = 1.0 if slow > 0.5 * whole else 1.02 if efficiency > 0.5 else 1.15
         rate = self.rate + 2 * (shares.keys() <= self._left.keys())
-        aim = marking.aim(comm, combined, dim, rate, reduction, (least, usual, greatest))
-        self.halvings = np.maximum(aim.halvings, graded)
+        aim = marking.aim(comm, combined, dim, rate, reduction, (least, *limits))
+        self.halvings = aim.halvings
         promised = aim.reduction if slow < 0.3 * whole else 1.0
         self._plan = replace(self._plan, shares=shares, promised=promised, efficiency=efficiency)
 
@@ -201,7 +201,8 @@ class MeshLevel:
 
     def marking_fields(self) -> dict[str, Any]:
         """`indicator` is the first goal's, and `marked` counts the halvings of each cell."""
-        values = {"indicator": next(iter(self.indicators.values())), "marked": self.halvings}
+        marked = self.halvings + touching(self.domain, self._towards[:, :-1])[: self.domain.owned]
+        values = {"indicator": next(iter(self.indicators.values())), "marked": marked}
         if len(self.indicators) > 1:
             values |= {f"indicator_{name}": cells for name, cells in self.indicators.items()}
         return {name: self.cell_function(name, cells) for name, cells in values.items()}

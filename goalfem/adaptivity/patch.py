@@ -94,7 +94,9 @@ class _Recovery(Enrichment):
         self._solution, self._patchwork, self._coarse = level._x, level.patchwork, inverse
         super().__init__(level.primal, self._solution, level._leftover, level.vertices, clock)
 
-    def weigh(self, goals: Mapping[str, Goal], coarse: Any) -> dict[str, Weighing]:
+    def weigh(
+        self, goals: Mapping[str, Goal], coarse: Any, foresee: bool = False
+    ) -> dict[str, Weighing]:
         if self._coarse is not None:
             return super().weigh(goals, None)
         self._coarse = self.primal.inverse(self.primal.jacobian(self._solution))

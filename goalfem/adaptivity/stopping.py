@@ -56,7 +56,7 @@ def reduction(answer: Answer, correct: bool) -> float:
         size = estimate.rough if correct and estimate.rough else estimate.spread
         return max(size / tolerance, 4.0 if correct else 2.0)
     if not correct:
-        return 1.08 * max(answer.error / tolerance, 1.0)
+        return 1.15 * max(answer.error / tolerance, 1.0)
     # The bar falls as the rough part of the spread does, and so faster than the whole.
     return max(1.4 * (answer.error / tolerance) ** (1 if estimate.rough else 0.8), 2.0)
 

@@ -16,12 +16,13 @@ from goalfem.solvers.system import System
 
 
 class Target:
-    """Each method works with the values that the system's `u` has when it is called."""
+    """The mesh is fitted to the goal. Each method works with the values that the system's `u` has when it is called."""
 
     def __init__(self, goal: Goal, system: System, primal: Space | None = None) -> None:
         self._goal, self._system = goal, system
         self._terms = goal.terms(system.problem, system.u, system.domain, primal)
-        self._form = forms.with_rules_from(self._terms.form, system.rule)
+        self._form = forms.with_whole_cells(self._terms.form, system.domain)
+        self._form = forms.with_rules_from(self._form, system.rule)
         self._derivative = lowered(ufl.derivative(self._form, system.u))
 
     @property
@@ -66,4 +67,5 @@ class Target:
 
     @cached_property
     def _sizes(self) -> Callable[[], np.ndarray]:
-        return forms.shares_of(self._terms.divisor, self._system.domain, self._system.rule)
+        divisor = forms.with_whole_cells(self._terms.divisor, self._system.domain)
+        return forms.shares_of(divisor, self._system.domain, self._system.rule)

@@ -27,7 +27,14 @@ def is_positional(expression: Any) -> bool:
 
 def lowered(expression: Any) -> Any:
     """The expression or form in index notation, with its derivatives carried out."""
-    return apply_derivatives(apply_algebra_lowering(expression))
+    if not isinstance(expression, ufl.Form):
+        return apply_derivatives(apply_algebra_lowering(expression))
+    # This is most of the cost of a step on a small mesh, so a form remembers it.
+    if "lowered" not in expression._cache:
+        result = apply_derivatives(apply_algebra_lowering(expression))
+        expression._cache["lowered"], result._cache["lowered"] = result, None
+    known = expression._cache["lowered"]
+    return expression if known is None else known
 
 
 def evaluate(expression: Any, points: np.ndarray) -> np.ndarray:
@@ -113,7 +120,9 @@ class PointEvaluator:
                 return self.number(float(node))
             case classes.Indexed():
                 fixed = classes.FixedIndex
-                chosen = (int(i) if isinstance(i, fixed) else indices[i.count()] for i in operands[1])
+                chosen = (
+                    int(i) if isinstance(i, fixed) else indices[i.count()] for i in operands[1]
+                )
                 return self._visit(operands[0], tuple(chosen), indices)
             case classes.ListTensor():
                 return self._visit(operands[component[0]], component[1:], indices)

@@ -82,6 +82,12 @@ class Domain:
         return np.ascontiguousarray(geometry.x[:, : self.dim]).take(geometry.dofmaps[0], axis=0)
 
     @cached_property
+    def centres(self) -> np.ndarray:
+        """The true positions of the middles of this rank's cells."""
+        middles = np.einsum("ckx->cx", self.corners)[:, None] / (self.dim + 1)
+        return (self.patches.place(self.data.patch, middles) if self.is_curved else middles)[:, 0]
+
+    @cached_property
     def extent(self) -> np.ndarray:
         """The size of the domain along each axis."""
         return np.ptp(self.parts.facet_corners[self.parts.facet_is_outer], axis=(0, 1))

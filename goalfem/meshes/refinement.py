@@ -42,13 +42,15 @@ def refine(
     if comm.size > 1:
         # Moving the parents, weighted by the children that they will have, moves less data.
         domain = rebalance(domain, 2.0 ** (domain.dim * _levels_to_go(domain)))
-    for done in range(int(max(parallel.largest(comm, to_go), towards[:, -1].max(initial=0)))):
-        marked = _levels_to_go(domain) > done
-        marked |= touching(domain, towards[towards[:, -1] > done, :-1])
+    # The deepest halvings come first, while the mesh that each one rebuilds is still small.
+    for left in range(
+        int(max(parallel.largest(comm, to_go), towards[:, -1].max(initial=0))), 0, -1
+    ):
+        marked = _levels_to_go(domain) >= left
+        marked |= touching(domain, towards[towards[:, -1] >= left, :-1])
         marked[marked] = can_split(domain.corners[marked])
-        if not parallel.anywhere(comm, marked):
-            break
-        domain = split(domain, marked).children
+        if parallel.anywhere(comm, marked):
+            domain = split(domain, marked).children
     return rebalance(domain.with_fields({_LEVELS: None}), slack=1.15)
 
 

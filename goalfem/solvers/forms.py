@@ -12,7 +12,7 @@ from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from goalfem.errors import InputError
-from goalfem.formulas.evaluate import lowered
+from goalfem.formulas.evaluate import evaluate, is_positional, lowered
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.selection import Selection
 from goalfem.solvers import integrands
@@ -106,6 +106,22 @@ def with_rules_from(form: ufl.Form, degree: int) -> ufl.Form:
             for i in form.integrals()
         ]
     )
+
+
+def with_whole_cells(form: ufl.Form, domain: Domain) -> ufl.Form:
+    """On a mesh that is fitted to a form's conditions, they choose cells and cost nothing."""
+    integrals = []
+    for integral in form.integrals():
+        selection = selection_of(integral)
+        if domain.is_cut or selection.weight is None or not is_positional(selection.weight):
+            integrals.append(integral)
+        elif integral.integral_type() != "cell":
+            integrals.append(integral)
+        else:
+            cells = np.arange(domain.owned) if selection.entities is None else selection.entities
+            inside = evaluate(selection.weight, domain.centres[cells])
+            integrals.append(integral.reconstruct(subdomain_data=Selection(cells[inside])))
+    return ufl.Form(integrals)
 
 
 def with_straight_sizes(form: ufl.Form, domain: Domain) -> ufl.Form:

@@ -20,14 +20,31 @@ from goalfem.errors import SolveError
 
 # FFCx by default merges tables that differ by 1e-6, which would show in a goal's eighth digit.
 _COMPILER = {"table_rtol": 1e-14, "table_atol": 1e-13, "scalar_type": np.float64}
-_compiled: set[str] = set()
+_compiled: dict[str, Any] = {}
 
 
 def load_form(form: ufl.Form, comm: MPI.Comm) -> fem.Form:
-    _compile_once(form, form.signature(), comm)
-    return fem.form(
-        form, form_compiler_options=dict(_COMPILER), jit_options=_options(), jit_comm=MPI.COMM_SELF
+    """Like `fem.form` for a prepared form, but it loads each compiled module only once."""
+    code, module, _ = _compile_once(form, form.signature(), comm)
+    mesh, coefficients = form.ufl_domain().ufl_cargo(), form.coefficients()
+    used = (
+        coefficients[code.original_coefficient_positions[i]] for i in range(code.num_coefficients)
     )
+    entities: dict[Any, list] = {}
+    for integral in form.integrals():
+        listed = entities.setdefault(fem.IntegralType[integral.integral_type()], [])
+        if (number := integral.subdomain_id()) != "everywhere":
+            listed.append(integral.subdomain_data()[number])
+    made = fem.form_cpp_class(np.float64)(
+        [module.ffi.cast("uintptr_t", module.ffi.addressof(code))],
+        [argument.ufl_function_space()._cpp_object for argument in form.arguments()],
+        [coefficient._cpp_object for coefficient in used],
+        [constant._cpp_object for constant in form.constants()],
+        entities,
+        [],
+        mesh,
+    )
+    return fem.Form(made, code, None, module)
 
 
 def load_expression(expression: Any, points: np.ndarray, comm: MPI.Comm) -> fem.Expression:
@@ -42,16 +59,15 @@ def load_expression(expression: Any, points: np.ndarray, comm: MPI.Comm) -> fem.
     )
 
 
-def _compile_once(source: Any, signature: str, comm: MPI.Comm) -> None:
-    if not parallel.anywhere(comm, signature not in _compiled):
-        return
-    parallel.on_root(comm, lambda: _compile(source, signature))
-    if comm.size > 1:  # the other ranks may not see rank 0's disk
-        parallel.together(comm, lambda: _compile(source, signature))
-    _compiled.add(signature)
+def _compile_once(source: Any, signature: str, comm: MPI.Comm) -> Any:
+    if parallel.anywhere(comm, signature not in _compiled):
+        if comm.size > 1:  # first alone, since the others may or may not see rank 0's disk
+            parallel.on_root(comm, lambda: _compile(source, signature))
+        _compiled[signature] = parallel.together(comm, lambda: _compile(source, signature))
+    return _compiled[signature]
 
 
-def _compile(source: Any, signature: str) -> None:
+def _compile(source: Any, signature: str) -> Any:
     folder = Path(jit.get_options()["cache_dir"])
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -59,12 +75,12 @@ def _compile(source: Any, signature: str) -> None:
             with suppress(OSError):  # some cluster file systems have no locks
                 fcntl.flock(lock, fcntl.LOCK_EX)
             try:
-                jit.ffcx_jit(MPI.COMM_SELF, source, dict(_COMPILER), _options())
+                return jit.ffcx_jit(MPI.COMM_SELF, source, dict(_COMPILER), _options())
             except TimeoutError as error:
                 # We hold the lock, so whoever began this file was killed.
                 for name in re.findall(r"libffcx_\w+\.c", str(error)):
                     (folder / name).unlink(missing_ok=True)
-                jit.ffcx_jit(MPI.COMM_SELF, source, dict(_COMPILER), _options())
+                return jit.ffcx_jit(MPI.COMM_SELF, source, dict(_COMPILER), _options())
     except OSError as error:
         raise SolveError(
             f"forms cannot be compiled in {folder}: {error}. "

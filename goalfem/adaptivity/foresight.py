@@ -1,0 +1,75 @@
+"""What the correction will leave, from how fast u's and z's expansions fall off in each cell.
+
+The error of the raw value is a product of the errors of u and z. One degree more shrinks each
+by about the ratio of its two highest degrees. All results are sizes at the vertices, and right
+only up to a factor, which the history of the run supplies.
+"""
+
+import math
+from functools import cache
+from typing import Any
+
+import basix
+import numpy as np
+
+from goalfem.adaptivity.vertices import Vertices
+from goalfem.solvers.spaces import Space
+
+
+class Foresight:
+    """For a solution in the richer space, its residual, and the roots of the matrix's diagonal."""
+
+    def __init__(
+        self,
+        space: Space,
+        vertices: Vertices,
+        solution: np.ndarray,
+        residual: np.ndarray,
+        weights: np.ndarray,
+    ) -> None:
+        self._space, self._vertices, self._weights = space, vertices, weights
+        # One sweep of Jacobi's method shows the degree that the solution lacks.
+        self._of_u = self._decay(solution - residual / weights**2)
+        self._residuals = self._norms(residual / weights)
+
+    @staticmethod
+    def suits(space: Space) -> bool:
+        return space.fields[0].is_nodal and space.fields[0].element.embedded_superdegree >= 2
+
+    def of_dual(self, dual: np.ndarray, weight: np.ndarray, upwinding: Any) -> np.ndarray:
+        """From norms on each cell, in which nothing cancels by parity."""
+        of_z = self._decay(dual)
+        products = self._vertices.from_cells(self._residuals * self._norms(weight * self._weights))
+        return of_z * (self._of_u * products + of_z * abs(upwinding))
+
+    def of_solution(self, indicators: Any) -> np.ndarray:
+        """For errors that u alone decides."""
+        return self._of_u**2 * abs(indicators)
+
+    def _norms(self, values: np.ndarray) -> np.ndarray:
+        squares, owned = self._space.with_ghosts(values**2), self._space.domain.owned
+        return np.sqrt(
+            sum(np.einsum("cnk->c", squares[f.dofs[:owned]]) for f in self._space.fields)
+        )
+
+    def _decay(self, values: np.ndarray) -> np.ndarray:
+        """The size of the highest degree over that of the two highest, in the first field."""
+        field, domain = self._space.fields[0], self._space.domain
+        degree = field.element.embedded_superdegree
+        below, highest = (math.comb(degree - drop + domain.dim, domain.dim) for drop in (2, 1))
+        transform = _to_modes(field.element)[below:]
+        local, squares = self._space.with_ghosts(values), np.zeros((domain.owned, len(transform)))
+        for component in range(field.dofs.shape[2]):
+            squares += (local[field.dofs[: domain.owned, :, component]] @ transform.T) ** 2
+        top = squares @ (np.arange(len(transform)) >= highest - below).astype(float)
+        both = squares @ np.ones(len(transform))
+        return self._vertices.mean(np.sqrt(top / np.maximum(both, 1e-300)))
+
+
+@cache
+def _to_modes(element: Any) -> np.ndarray:
+    """From nodal values to the coefficients of orthonormal polynomials, by rising degree."""
+    basis, kind = element.basix_element, basix.PolynomialType.legendre
+    return np.linalg.inv(
+        basix.tabulate_polynomials(kind, basis.cell_type, basis.degree, basis.points).T
+    )
