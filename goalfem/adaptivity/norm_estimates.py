@@ -99,6 +99,17 @@ def _squared_norm(problem: Problem, norm: str, u: Any, domain: Domain) -> ufl.Fo
 class ResidualMarkedLevel(WeightedLevel):
     """The goals get their values and error bars from the dual. The estimator only marks."""
 
+    def observe(
+        self,
+        name: str,
+        estimate: Estimate,
+        at_vertices: np.ndarray,
+        tolerance: float,
+        left: np.ndarray | None = None,
+    ) -> Estimate:
+        # What the correction leaves would steer the marking by the goal after all.
+        return super().observe(name, estimate, at_vertices, tolerance)
+
     def solve(self, clock: Clock) -> dict[str, Estimate]:
         estimates = super().solve(clock)
         with clock("estimate"):

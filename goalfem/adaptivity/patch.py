@@ -13,14 +13,15 @@ from goalfem.adaptivity.dwr import WeightedLevel
 from goalfem.adaptivity.enrichment import Enrichment, Weighing
 from goalfem.adaptivity.goals import Goal
 from goalfem.adaptivity.level import Clock, Estimate, LimitReachedError
-from goalfem.adaptivity.mesh_level import MeshLevel
 from goalfem.adaptivity.recovery import Patchwork
+from goalfem.meshes.distribution import with_ghosts
 from goalfem.meshes.domain import Domain
+from goalfem.meshes.refinement import refine
 from goalfem.solvers.system import Inverse
 from goalfem.solvers.transfer import times
 
 USUAL_DEGREE = 2
-_NEVER_SEEN = 0.03
+_NEVER_SEEN = 0.1  # of the spread
 
 
 @dataclass(eq=False)
@@ -47,44 +48,43 @@ class PatchLevel(WeightedLevel):
         seen = super().observe(name, estimate, at_vertices, tolerance)
         return replace(seen, unseen=(self.degree + 1) * seen.unseen + _NEVER_SEEN * seen.spread)
 
-    def mark(self, reductions: Mapping[str, float], max_dofs: int) -> None:
+    def _mark(self, room: float) -> None:
         parents, own = self.patchwork.parents, self.indicators
         # Siblings with equal indicators are marked together.
         self.indicators = {
             name: np.bincount(parents, cells)[parents] / 2**self.domain.dim
             for name, cells in own.items()
         }
-        super().mark(reductions, max_dofs)
+        super()._mark(room)
         self.indicators = own
 
     def finer(self) -> Self:
-        # The step from mesh to mesh is the usual one, taken by the macro mesh.
-        macro = _Macro(self.carrying(), self.degree, self.settings, self)
-        for name in ("dofs", "_obstacle", "_max_dofs", "_towards", "_plan"):
-            setattr(macro, name, getattr(self, name))
-        macro.halvings[self.patchwork.parents] = self.halvings
-        level = replace(self, domain=macro.finer().domain, memory=self._plan)
-        if level.count_unknowns() > self._max_dofs:
-            raise LimitReachedError(
-                f"A finer mesh would have more than max_dofs = {self._max_dofs:,} unknowns."
-            )
-        return level
+        if self._obstacle:
+            raise LimitReachedError(self._obstacle)
+        room = float(self._max_dofs)
+        while room > 1.08 * self.dofs:
+            halvings = np.zeros(self.patchwork.macro.owned, dtype=np.int8)
+            np.maximum.at(halvings, self.patchwork.parents, self.halvings)
+            macro = refine(self.carrying(), halvings, self._towards)
+            if macro.cell_count == self.patchwork.macro.cell_count:
+                raise LimitReachedError("The cells that matter are too small to be split again.")
+            level = replace(self, domain=with_ghosts(macro, self.needs_ghosts), memory=self._plan)
+            if level.count_unknowns() <= self._max_dofs:
+                return level
+            if self.settings.marking != "aim":
+                break
+            towards, room = self._towards.copy(), (self.dofs + room) / 2
+            self._mark(room)
+            # Grading costs more on the macro mesh than the plan allows for.
+            towards[:, -1] //= 2
+            self._towards = towards
+        raise LimitReachedError(
+            f"A finer mesh would have more than max_dofs = {self._max_dofs:,} unknowns."
+        )
 
     def carrying(self) -> Domain:
         solution = self.patchwork.on_macro(self._x, self.primal.space, "solution")
         return self.patchwork.macro.with_fields(solution)
-
-
-@dataclass(eq=False)
-class _Macro(MeshLevel):
-    fine: PatchLevel
-
-    @property
-    def needs_ghosts(self) -> bool:
-        return self.fine.needs_ghosts
-
-    def count_unknowns(self) -> int:
-        return 0
 
 
 class _Recovery(Enrichment):

@@ -24,15 +24,15 @@ def run(args: argparse.Namespace) -> int:
         for notice in (*case.notices, *case.problem.domain.notices):
             terminal.notice(notice)
         out, settings = args.out or Path("results", case.name), case.settings
-        # A page of its own leaves that of a solve in the same folder alone.
+        # Names of its own leave the files of a solve in the same folder alone.
         report = Report(
-            "convergence",
+            "converge",
             case.title,
             out,
             comm,
             terminal,
             pictures=args.pictures,
-            page="convergence",
+            page="converge",
         )
         in_file = [settings.degree] if settings.degree and case.kind != "two-point" else []
         began = time.perf_counter()

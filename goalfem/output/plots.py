@@ -138,7 +138,7 @@ def _mend_ticks(axes: Any, plot: Plot, x: np.ndarray) -> None:
     elif plot.xscale == "log" and distinct[-1] < 200 * distinct[0]:
         # Over so short a range Matplotlib labels the minor ticks, and they run into each other.
         few = distinct[-1] < 4 * distinct[0]
-        ticks = ticker.MaxNLocator(5) if few else ticker.LogLocator(subs=(1, 2, 5))
+        ticks: Any = ticker.MaxNLocator(5) if few else ticker.LogLocator(subs=(1, 2, 5))
         if is_whole and len(distinct) <= 8 and (distinct[1:] > 1.9 * distinct[:-1]).all():
             ticks = ticker.FixedLocator(distinct.tolist())
         axes.xaxis.set_major_locator(ticks)

@@ -17,7 +17,7 @@ type Cell = str | int | float | None
 ABSENT = "-"
 
 _SUPERSCRIPTS = dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-", strict=True))
-_SUBSCRIPTS = dict(zip("₀₁₂₃₄₅₆₇₈₉", "0123456789", strict=True))
+_SUBSCRIPTS = dict(zip("₀₁₂₃₄₅₆₇₈₉ₕ", "0123456789h", strict=True))
 _GREEK = "alpha beta gamma delta varepsilon eta kappa nu pi sigma tau Delta Sigma".split()
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},

@@ -27,9 +27,9 @@ def rod(cells=4):
 
 
 def presented(found, folder):
-    report = Report("convergence", "", folder, grid(1).comm, pictures=False)
+    report = Report("converge", "", folder, grid(1).comm, pictures=False)
     present(found, report)
-    return report.tables["convergence"].records(), " ".join(report.conclusions)
+    return report.tables["converge"].records(), " ".join(report.conclusions)
 
 
 @pytest.mark.parallel
@@ -109,9 +109,9 @@ def test_the_command(tmp_path):
     )
     command = [sys.executable, "-m", "goalfem", "converge", "rod.toml", "--degree", "1,2", "--json"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    rows, folder = json.loads(run.stdout)["tables"]["convergence"], tmp_path / "results" / "rod"
+    rows, folder = json.loads(run.stdout)["tables"]["converge"], tmp_path / "results" / "rod"
     assert rows[-1]["rate_h_l2"] == pytest.approx(3, abs=0.01)
-    saved = list(csv.DictReader((folder / "convergence.csv").read_text().splitlines()))
+    saved = list(csv.DictReader((folder / "converge.csv").read_text().splitlines()))
     assert [float(row["error_a&b_$"]) for row in saved] == [row["error_a&b_$"] for row in rows]
-    page = (folder / "convergence.html").read_text()
+    page = (folder / "converge.html").read_text()
     assert "&lt;b&gt;Rod" in page and "<b>" not in page and "data:image/png" in page

@@ -5,7 +5,7 @@ import pytest
 from ufl import grad, inner
 
 from goalfem import parallel
-from goalfem.adaptivity.goals import Integral
+from goalfem.adaptivity.goals import Integral, PointValue
 from goalfem.adaptivity.loop import solve
 from goalfem.adaptivity.norm_estimates import squared_indicators
 from goalfem.adaptivity.rates import fitted_rate
@@ -15,6 +15,7 @@ from goalfem.errors import InputError
 from goalfem.formulas.formula import as_expression
 from goalfem.meshes.grids import grid
 from goalfem.meshes.refinement import refine
+from goalfem.meshes.simplices import diameters
 from goalfem.solvers.diffusion import diffusion
 from goalfem.solvers.discrete import solve_once
 from goalfem.solvers.norms import error_norms
@@ -62,6 +63,14 @@ def test_the_error_bar_holds_at_a_corner(estimator):
     assert_bars_hold(result, "integral", L_SHAPE_HEAT)
     last = result.steps[-1].goals["integral"]
     assert last.estimate / (L_SHAPE_HEAT - last.raw) == pytest.approx(1, abs=0.2)
+
+
+def test_the_energy_estimator_does_not_refine_for_the_goal():
+    point, how = np.array([-0.6, -0.7]), {"degree": 1, "tol": 1e-9, "max_steps": 4}
+    result = solve(l_shape(source="exp(5*x)"), PointValue(point), estimator="energy", **how)
+    corners = result.domain.corners
+    sizes, distances = diameters(corners), np.linalg.norm(corners.mean(axis=1) - point, axis=1)
+    assert sizes[distances.argmin()] > 3 * sizes.min()
 
 
 def test_patch_with_a_nonlinear_equation_and_a_reaction():

@@ -38,6 +38,8 @@ def test_dwr_poisson(tmp_path):
     assert tables[""][1]["rate_goal_error"] == pytest.approx(2, abs=0.02)
     last = tables["-adaptive"][-1]
     assert last["goal_error"] < tables[""][1]["goal_error"] and last["dofs"] < 0.4 * 129**2
+    for path in tmp_path.glob("*.tex"):
+        assert all(line.isascii() or line[0] == "%" for line in path.read_text().splitlines())
     assert "(patch, signed) underestimates" in verdict and "(L² residual) overestimates" in verdict
 
 
