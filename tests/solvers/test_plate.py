@@ -34,6 +34,9 @@ def test_the_simply_supported_square():
     problem = plate(grid([4, 4]), [Dirichlet()], poisson=0.3, source=1)
     # Each side carries a quarter of the load, if it shares the forces at its corners.
     assert_within_bars(problem, [CENTRE, Reaction("left")], [navier, -0.25], rtol=1e-4, degree=4)
+    assert_within_bars(
+        plate(grid([5, 5]), [Dirichlet()], source=1), CENTRE, [navier], tol=1e-9, degree=3
+    )
 
 
 def test_free_edges_stretched_cells_and_an_overridden_slope():
@@ -49,6 +52,15 @@ def test_manufactured_data_with_variable_bending():
     problem = plate(grid([4, 4]), conditions, source="manufactured", **data)
     truth = (math.e - 1) * (1 - math.cos(2)) / 2
     assert_within_bars(problem, Integral(), [truth], rtol=1e-6, degree=3)
+
+
+def test_a_simply_supported_disc_escapes_the_polygon_paradox(tmp_path):
+    """On ever finer polygons the limit would be 3/64, whatever Poisson's ratio."""
+    (path := tmp_path / "disc.geo").write_text(
+        'SetFactory("OpenCASCADE");\nDisk(1) = {0, 0, 0, 1};\n'
+    )
+    problem = plate(goalfem.read_mesh(path, size=0.6), [Dirichlet()], poisson=0.3, source=1)
+    assert_within_bars(problem, PointValue([0, 0]), [5.3 / 1.3 / 64], rtol=1e-3, degree=2)
 
 
 def test_a_stepped_beam_with_a_load_at_its_tip():
