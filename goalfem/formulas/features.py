@@ -17,7 +17,7 @@ _TANH_SATURATES = 19.1  # from here on tanh is 1 in floating point
 
 def varies(expression: Any) -> bool:
     """Whether this is a scalar function of position, and of nothing else that varies."""
-    if expression.ufl_shape or expression.ufl_free_indices or not is_positional(expression):
+    if expression.ufl_shape or expression.ufl_free_indices or not _can_evaluate(expression):
         return False
     terminals = traverse_unique_terminals(expression)
     return any(isinstance(terminal, classes.SpatialCoordinate) for terminal in terminals)
@@ -86,6 +86,13 @@ def peaks(expressions: Iterable[Any]) -> list[Any]:
     return [lowered(peak) for peak in found]
 
 
+def _can_evaluate(expression: Any) -> bool:
+    nodes = unique_post_traversal(expression)
+    return is_positional(expression) and not any(
+        isinstance(n, classes.BesselFunction) for n in nodes
+    )
+
+
 def _guarded(expression: Any) -> Iterator[tuple[Any, tuple[Any, ...]]]:
     """Each node, with the conditions on position under which its value is used."""
     seen: dict[Any, set[tuple[Any, ...]]] = {}
@@ -99,7 +106,7 @@ def _guarded(expression: Any) -> Iterator[tuple[Any, tuple[Any, ...]]]:
         before.add(guards)
         yield node, guards
         operands = node.ufl_operands
-        if isinstance(node, classes.Conditional) and is_positional(test := operands[0]):
+        if isinstance(node, classes.Conditional) and _can_evaluate(test := operands[0]):
             pending += [(operands[1], (*guards, test)), (operands[2], (*guards, ufl.Not(test)))]
         else:
             pending += [(operand, guards) for operand in operands]

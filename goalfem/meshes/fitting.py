@@ -45,7 +45,7 @@ def fit(
     is_unfit = _cut_cells(own, cutters, 1).any() or any(
         not len(vertices_at(own, point)) for point in _points(own, bases)
     )
-    if not parallel.anywhere(domain.comm, is_unfit):
+    if not parallel.anywhere(domain.comm, bool(is_unfit)):
         return domain
     whole, notices = gather(domain), list(domain.notices)
 

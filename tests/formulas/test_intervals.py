@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import ufl
 
 from goalfem.formulas.evaluate import evaluate
-from goalfem.formulas.features import level_sets
+from goalfem.formulas.features import level_sets, peaks, singular_bases
 from goalfem.formulas.formula import abstract_mesh, as_expression
 from goalfem.formulas.intervals import bounds
 from goalfem.formulas.levels import Level
@@ -58,3 +59,9 @@ def test_a_level_continues_along_the_branch_of_its_anchor():
 def test_roots_that_nearly_coincide_are_both_found():
     level = Level(level_sets([expression("(y - 0.3)^2 < 1e-16")])[0], 2)
     assert level.roots(np.array([0.0, 1.0])) - 0.3 == pytest.approx([-1e-8, 1e-8], rel=1e-7, abs=0)
+
+
+def test_what_numpy_cannot_evaluate_is_passed_over():
+    bessel = ufl.bessel_J(0, ufl.SpatialCoordinate(abstract_mesh(2))[0])
+    data = [ufl.conditional(bessel < 0, 1, 2) / bessel]
+    assert level_sets(data) == peaks(data) == singular_bases(data) == []
