@@ -19,6 +19,7 @@ from goalfem.adaptivity.vertices import Vertices
 from goalfem.errors import SolveError
 from goalfem.solvers import forms
 from goalfem.solvers.multigrid import Multigrid
+from goalfem.solvers.spaces import Space
 from goalfem.solvers.system import Inverse, System
 from goalfem.solvers.transfer import interpolated, interpolation, times
 
@@ -147,13 +148,15 @@ class Enrichment:
             quadrature = vertices.from_unknowns(primal, -crimes * coarse)
             if not target.is_exact:
                 quadrature += vertices.from_cells(shares - raw_shares)
-            upwinding = self._upwinding_error(coarse)
+            upwinding = self._upwinding(primal, coarse)
             weighing.indicators = galerkin + boundary + quadrature + upwinding
             estimate = parallel.total(rich.comm, weighing.indicators[: vertices.owned])
             weighing.value = weighing.raw + estimate - primal.dot(self._tested - crimes, coarse)
             if (foresight := self._foresight) is not None:
+                # The slope of the weight meets the part of the residual that the weight misses.
+                upwinded = abs(upwinding), abs(self._upwinding(rich, weighing.weight))
                 weighing.left = foresight.of_dual(
-                    dual - weighing.lifting, weighing.weight, upwinding
+                    dual - weighing.lifting, weighing.weight, *upwinded
                 )
                 weighing.left += foresight.of_solution(boundary) + _QUADRATURE_LEFT * abs(
                     quadrature
@@ -175,13 +178,12 @@ class Enrichment:
         flux = load - times(self._whole, dual, transposed=True)
         return self._vertices.from_unknowns(self.rich.space, flux * self._missed)
 
-    def _upwinding_error(self, dual: np.ndarray) -> np.ndarray | float:
-        """Cell by cell, since by unknowns its terms are large and cancel."""
-        primal = self.primal
-        if primal.upwinding is None:
+    def _upwinding(self, space: Space, test: np.ndarray) -> np.ndarray | float:
+        """Streamline diffusion against a function; by cells, since by unknowns its terms cancel."""
+        if (form := self.primal.upwinding) is None:
             return 0.0
-        weighted = ufl.action(primal.upwinding, primal.space.function(dual))
-        return self._vertices.from_cells(forms.by_cell(weighted, primal.domain, primal.rule))
+        tested = ufl.replace(form, {form.arguments()[0]: space.function(test)})
+        return self._vertices.from_cells(forms.by_cell(tested, space.domain, self.primal.rule))
 
     def _load_of_error(self) -> np.ndarray:
         """What the richer space's solution differs from this one by, as a load."""

@@ -15,6 +15,9 @@ import numpy as np
 from goalfem.adaptivity.vertices import Vertices
 from goalfem.solvers.spaces import Space
 
+# In fewer dimensions a product of norms overstates less, and fewer cells' errors cancel.
+_SHARPNESS = {1: 20.0, 2: 1.5, 3: 1.0}
+
 
 class Foresight:
     """For a solution in the richer space, its residual, and the roots of the matrix's diagonal."""
@@ -36,11 +39,17 @@ class Foresight:
     def suits(space: Space) -> bool:
         return space.fields[0].is_nodal and space.fields[0].element.embedded_superdegree >= 2
 
-    def of_dual(self, dual: np.ndarray, weight: np.ndarray, upwinding: Any) -> np.ndarray:
-        """From norms on each cell, in which nothing cancels by parity."""
+    def of_dual(
+        self, dual: np.ndarray, weight: np.ndarray, upwinding: Any, crossed: Any
+    ) -> np.ndarray:
+        """From norms on each cell, in which nothing cancels by parity.
+
+        `upwinding` and `crossed` are the sizes of streamline diffusion against the dual and its weight.
+        """
         of_z = self._decay(dual)
         products = self._vertices.from_cells(self._residuals * self._norms(weight * self._weights))
-        return of_z * (self._of_u * products + of_z * abs(upwinding))
+        products *= _SHARPNESS[self._space.domain.dim]
+        return of_z * (self._of_u * products + of_z * upwinding + crossed)
 
     def of_solution(self, indicators: Any) -> np.ndarray:
         """For errors that u alone decides."""

@@ -81,11 +81,13 @@ class MeshLevel:
         vertices, comm = self.vertices, self.domain.comm
         spread = parallel.total(comm, at_vertices[: vertices.owned])
         watch = self.memory.watches.get(name, Watch(self.degree, self.rate))
-        watch = self._watches[name] = watch.updated(vertices, at_vertices, estimate.floor)
+        self.indicators[name], self._tolerances[name] = vertices.to_cells(at_vertices), tolerance
+        # A fixed vertex may have no indicator of its own, though the trouble is there.
+        watched = np.maximum(at_vertices, vertices.from_cells(self.indicators[name]))
+        watch = self._watches[name] = watch.updated(vertices, watched, estimate.floor)
         doubt, is_hopeless = watch.verdict(spread, float(self.domain.extent.max()))
         if is_hopeless:
             self._obstacle = f'The goal "{name}" has no error bar: {doubt}.'
-        self.indicators[name], self._tolerances[name] = vertices.to_cells(at_vertices), tolerance
         rough = 0.0 if left is None else parallel.total(comm, left[: vertices.owned])
         if left is not None and rough and self.settings.correct and self.settings.marking == "aim":
             least = _LEAST_WEIGHT * rough / (spread or 1.0)

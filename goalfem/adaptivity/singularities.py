@@ -34,6 +34,8 @@ class Spot:
         if (halvings := self.earlier[1] - log_size) < 0.6:
             return spot
         rate = np.inf if is_noise else float(np.log2(self.earlier[0] / indicator)) / halvings
+        if halvings < 3 and 0 < self.rate < np.inf:  # one short look may be chance
+            rate = max(rate, 0.3 * min(self.rate, 4.0))
         return replace(
             spot, earlier=(indicator, log_size), rate=rate, halvings=self.halvings + halvings
         )
