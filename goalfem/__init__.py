@@ -12,6 +12,7 @@ _MODULES = {
     "meshes.domain": ("Domain",),
     "meshes.grids": ("grid", "tensor_grid"),
     "meshes.layers": ("bakhvalov", "shishkin"),
+    "meshes.locating": ("values_at",),
     "meshes.polygons": ("Hole", "polygon"),
     "meshes.reading": ("read_mesh",),
     "solvers.problem": ("Dirichlet", "Flux", "Problem"),
@@ -30,6 +31,7 @@ _MODULES = {
     "adaptivity.loop": ("solve",),
     "adaptivity.scripts": ("solve_forms",),
     "problemfile": ("load",),
+    "output.folder": ("ResultFolder",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = sorted(_HOMES)
