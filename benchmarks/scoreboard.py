@@ -183,7 +183,8 @@ def main() -> int:
             print(
                 f"{name} {score.goal} p={score.degree} x{score.loosening}: {score.status}, "
                 f"{score.dofs} unknowns, {score.seconds:.1f} s, error {score.miss:.1e}, "
-                f"bar {score.bar or math.nan:.1e}{'' if score.is_covered else ' MISSED'} {score.reason}",
+                f"bar {score.bar or math.nan:.1e}{'' if score.is_covered else ' MISSED'}",
+                score.reason,
                 file=sys.stderr,
             )
             if arguments.record:

@@ -1,4 +1,4 @@
-"""A steel bracket from a geometry file: how far its hole sinks under 1000 N, and the wall's force."""
+"""A steel bracket from a geometry file: its deflection under 1000 N, and the wall's force."""
 
 from math import pi
 from pathlib import Path

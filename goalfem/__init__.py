@@ -34,7 +34,7 @@ _MODULES = {
     "output.folder": ("ResultFolder",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
-__all__ = sorted(_HOMES)
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

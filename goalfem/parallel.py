@@ -55,7 +55,7 @@ def threshold(comm: MPI.Comm, values: np.ndarray, weights: np.ndarray, target: f
         trials = found + (np.arange(8 if shift == 60 else 64, dtype=np.int64) << shift)
         weight = weight_from[np.searchsorted(patterns, trials)]
         comm.Allreduce(MPI.IN_PLACE, weight)
-        found = int(trials[max(np.count_nonzero(weight >= target) - 1, 0)])
+        found = int(trials[max(int(np.count_nonzero(weight >= target)) - 1, 0)])
     return float(np.array(found, dtype=np.int64).view(np.float64))
 
 

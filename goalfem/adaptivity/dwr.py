@@ -58,11 +58,10 @@ class WeightedLevel(MeshLevel):
 
     def solve(self, clock: Clock) -> dict[str, Estimate]:
         inverse = self.solve_primal(clock)
+        coarse = None if inverse is None else inverse.multigrid
         try:
             enrichment = self.enrichment(inverse, clock)
-            weighings = enrichment.weigh(
-                self.goals, inverse and inverse.multigrid, self.settings.correct
-            )
+            weighings = enrichment.weigh(self.goals, coarse, self.settings.correct)
         finally:
             if inverse is not None:
                 inverse.close()

@@ -24,7 +24,6 @@ from goalfem.solvers.system import Inverse, System
 from goalfem.solvers.transfer import interpolated, interpolation, times
 
 _SOLVER_SHARE = 0.003  # of a goal's tolerance
-_QUADRATURE_LEFT = 0.1
 
 
 @dataclass
@@ -118,57 +117,62 @@ class Enrichment:
         return Weighing(target, 0.0 if target.lifting is None else times(self._up, target.lifting))
 
     def _weigh(self, weighing: Weighing, goal: Goal, inverse: Inverse) -> None:
-        rich, primal, vertices = self.rich.space, self.primal.space, self._vertices
-        target, residual = weighing.target, self._residual
+        space, target = self.rich.space, weighing.target
         with self._clock("assemble dual"):
             shares = target.shares()
             raw_shares = shares if target.is_exact else Target(goal, self.primal).shares()
             load = target.load()
-            lifted = parallel.total(rich.comm, weighing.lifting * residual)
-            weighing.raw = parallel.total(rich.comm, raw_shares) + lifted
+            lifted = parallel.total(space.comm, weighing.lifting * self._residual)
+            weighing.raw = parallel.total(space.comm, raw_shares) + lifted
             if isinstance(weighing.lifting, np.ndarray):
                 load = load + times(self._whole, weighing.lifting, transposed=True)
-            if not np.isfinite(weighing.raw + rich.dot(load, load)):
+            if not np.isfinite(weighing.raw + space.dot(load, load)):
                 raise SolveError(f'the goal "{goal.name}" is not a finite number on this mesh.')
 
         with self._clock("dual"):
             # An error in the dual reaches the value only through the error of the solution.
             roughness = inverse.load_norm(self._load_of_error())
             allowed = _SOLVER_SHARE * goal.tolerance(weighing.raw) / (roughness or 1.0)
-            dual = inverse.solve(load, transposed=True, rtol=1e-13, atol=allowed)
+            weighing.dual = inverse.solve(load, transposed=True, rtol=1e-13, atol=allowed)
 
         with self._clock("estimate"):
-            coarse = interpolated(dual, rich, primal)
-            weighing.dual, weighing.weight = dual, dual - times(self._up, coarse)
-            galerkin = vertices.from_unknowns(rich, -residual * weighing.weight)
-            boundary = self._boundary_error(load, dual)
-            # What the primal space itself leaves. Only its quadrature asks for a finer mesh.
-            crimes = self._tested - self._leftover
-            crimes[abs(crimes) <= inexactness.noise(primal, rich, inverse.weights, self._x)] = 0
-            quadrature = vertices.from_unknowns(primal, -crimes * coarse)
-            if not target.is_exact:
-                quadrature += vertices.from_cells(shares - raw_shares)
-            upwinding = self._upwinding(primal, coarse)
-            weighing.indicators = galerkin + boundary + quadrature + upwinding
-            estimate = parallel.total(rich.comm, weighing.indicators[: vertices.owned])
-            weighing.value = weighing.raw + estimate - primal.dot(self._tested - crimes, coarse)
-            if (foresight := self._foresight) is not None:
-                # The slope of the weight meets the part of the residual that the weight misses.
-                upwinded = abs(upwinding), abs(self._upwinding(rich, weighing.weight))
-                weighing.left = foresight.of_dual(
-                    dual - weighing.lifting, weighing.weight, *upwinded
-                )
-                weighing.left += foresight.of_solution(boundary) + _QUADRATURE_LEFT * abs(
-                    quadrature
-                )
-            magnitude = parallel.total(rich.comm, abs(shares)) + rich.dot(abs(load), abs(self._x))
-            weighing.scale = parallel.total(rich.comm, abs(load)) * parallel.largest(
-                rich.comm, abs(self._x)
-            )
+            self._localise(weighing, load, shares - raw_shares, inverse.weights)
+            sizes, dual = abs(self._x), weighing.dual - weighing.lifting
+            magnitude = parallel.total(space.comm, abs(shares)) + space.dot(abs(load), sizes)
+            largest = parallel.largest(space.comm, sizes)
+            weighing.scale = parallel.total(space.comm, abs(load)) * largest
             weighing.floor = (
                 (0.0 if inverse.is_direct else inverse.defect * roughness)
-                + inexactness.round_off(rich, inverse.weights, self._x, dual - weighing.lifting)
-                + inexactness.relative(rich.domain) * magnitude
+                + inexactness.round_off(space, inverse.weights, self._x, dual)
+                + inexactness.relative(space.domain) * magnitude
+            )
+
+    def _localise(
+        self, weighing: Weighing, load: np.ndarray, goal_errors: np.ndarray, weights: np.ndarray
+    ) -> None:
+        """The indicators and the value. `goal_errors` are those of the goal's own quadrature."""
+        rich, primal, vertices = self.rich.space, self.primal.space, self._vertices
+        coarse = interpolated(weighing.dual, rich, primal)
+        weighing.weight = weighing.dual - times(self._up, coarse)
+        galerkin = vertices.from_unknowns(rich, -self._residual * weighing.weight)
+        boundary = self._boundary_error(load, weighing.dual)
+        # What the primal space itself leaves. Only its quadrature asks for a finer mesh.
+        crimes = self._tested - self._leftover
+        crimes[abs(crimes) <= inexactness.noise(primal, rich, weights, self._x)] = 0
+        quadrature = vertices.from_unknowns(primal, -crimes * coarse)
+        if not weighing.target.is_exact:
+            quadrature += vertices.from_cells(goal_errors)
+        upwinding = self._upwinding(primal, coarse)
+        weighing.indicators = galerkin + boundary + quadrature + upwinding
+        estimate = parallel.total(rich.comm, weighing.indicators[: vertices.owned])
+        weighing.value = weighing.raw + estimate - primal.dot(self._tested - crimes, coarse)
+        if (foresight := self._foresight) is not None:
+            # The slope of the weight meets the part of the residual that the weight misses.
+            upwinded = abs(upwinding), abs(self._upwinding(rich, weighing.weight))
+            weighing.left = (
+                foresight.of_dual(weighing.dual - weighing.lifting, weighing.weight, *upwinded)
+                + foresight.of_solution(boundary)
+                + foresight.of_quadrature(quadrature, galerkin)
             )
 
     def _boundary_error(self, load: np.ndarray, dual: np.ndarray) -> np.ndarray | float:

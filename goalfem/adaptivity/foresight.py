@@ -44,7 +44,7 @@ class Foresight:
     ) -> np.ndarray:
         """From norms on each cell, in which nothing cancels by parity.
 
-        `upwinding` and `crossed` are the sizes of streamline diffusion against the dual and its weight.
+        `upwinding` and `crossed` are streamline diffusion against the dual and its weight.
         """
         of_z = self._decay(dual)
         products = self._vertices.from_cells(self._residuals * self._norms(weight * self._weights))
@@ -54,6 +54,12 @@ class Foresight:
     def of_solution(self, indicators: Any) -> np.ndarray:
         """For errors that u alone decides."""
         return self._of_u**2 * abs(indicators)
+
+    @staticmethod
+    def of_quadrature(quadrature: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Where its error outweighs the others, the data are rough: a richer rule gains little."""
+        share = abs(quadrature) / np.maximum(abs(quadrature) + abs(others), 1e-300)
+        return (0.1 + 6 * share**2) * abs(quadrature)
 
     def _norms(self, values: np.ndarray) -> np.ndarray:
         squares, owned = self._space.with_ghosts(values**2), self._space.domain.owned

@@ -14,6 +14,8 @@ from goalfem.adaptivity.settings import Settings
 from goalfem.errors import InputError, SolveError, suggestion
 from goalfem.solvers.options import Options
 
+_TOO_FEW = "too few meshes agree on it"
+
 
 def solve(
     problem: Any,
@@ -95,13 +97,11 @@ def _history(steps: Sequence[Step], name: str) -> list[Answer]:
 
 
 def _recalled(step: Step, fresh: Mapping[str, Estimate]) -> dict[str, Estimate]:
-    doubts = {
-        n: e.doubt or "too few meshes agree" * (step.goals[n].error is None)
-        for n, e in fresh.items()
-    }
-    return {
-        n: replace(errorbar.recalled(step.goals[n]), doubt=doubt) for n, doubt in doubts.items()
-    }
+    recalled = {}
+    for name, answer in step.goals.items():
+        doubt = fresh[name].doubt or (_TOO_FEW if answer.error is None else "")
+        recalled[name] = replace(errorbar.recalled(answer), doubt=doubt)
+    return recalled
 
 
 def _plan(
@@ -126,30 +126,24 @@ def _plan(
 
 def _best(answers: Sequence[Answer]) -> Answer:
     """The last answer; or an earlier one that it agrees with, if round-off has widened the bar."""
-    best = last = answers[-1]
-    if last.error is None or last.converged or last.value == last.raw:
+    last = answers[-1]
+    if last.error is None or last.converged or last.error > 30 * errorbar.recalled(last).floor:
         return last
-    for answer in answers:
-        if answer.error is not None and abs(answer.value - last.value) <= answer.error < (
-            best.error or 0
-        ):
-            if last.error <= 30 * errorbar.recalled(last).floor:
-                best = replace(answer, tolerance=last.tolerance)
-    return best
+    agreeing = [a for a in answers if a.error is not None and abs(a.value - last.value) <= a.error]
+    return replace(min(agreeing, key=lambda a: a.error or 0.0), tolerance=last.tolerance)
 
 
 def _ended(
     result: Result, reason: str, estimates: Mapping[str, Estimate], settings: Settings
 ) -> Result:
     if isinstance(settings.solver, Options) and settings.solver.unused:
-        notice = (
-            f"PETSc had no use for the solver options {', '.join(sorted(settings.solver.unused))}."
-        )
+        unused = ", ".join(sorted(settings.solver.unused))
+        notice = f"PETSc had no use for the solver options {unused}."
         result = replace(result, notices=(*result.notices, notice))
     if not reason:
         return replace(result, status="converged")
     for name, answer in result.goals.items():
-        doubt = estimates[name].doubt or "too few meshes agree on it"
+        doubt = estimates[name].doubt or _TOO_FEW
         if answer.error is None and doubt not in reason:
             reason += f' The goal "{name}" has no error bar: {doubt}.'
     return replace(result, status="limit", reason=reason)

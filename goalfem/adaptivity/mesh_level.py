@@ -63,7 +63,7 @@ class MeshLevel:
 
     @property
     def rate(self) -> float:
-        """The power of the cell size at which the sum of the indicators falls, where all is smooth."""
+        """The power of the cell size at which the indicators' sum falls, where all is smooth."""
         return 2.0 * self.degree
 
     def observe(
@@ -139,7 +139,8 @@ class MeshLevel:
     ) -> None:
         """Grade towards the slow spots, and bring the rest as far down as those will come."""
         comm, dim = self.domain.comm, self.domain.dim
-        whole, rows, stays = parallel.total(comm, combined), [], 0.0
+        whole, stays = parallel.total(comm, combined), 0.0
+        rows: list[tuple[float, ...]] = []
         for name in shares:
             own, share = self._watches[name].gradings(self._tolerances[name], self.settings.correct)
             rows, stays = rows + own, max(stays, share)
@@ -149,10 +150,7 @@ class MeshLevel:
         combined[graded] = 0
 
         efficiency = self._efficiency(sums)
-        target = max(
-            len(shares) ** 0.5 * min(whole / sum(shares[n] * sums[n] for n in shares), 1),
-            stays * slow,
-        )
+        target = max(len(shares) ** 0.5, stays * slow)  # each goal's share aims at 1
         reduction = max((whole - slow) / target, 1.0) ** (1 / efficiency)
         usual = 1 + max(_USUAL_GROWTH * min(efficiency, 1) - 1, 1.2) / _CLOSURE[dim] ** 0.5
         limits = (usual, 1.4 * usual, 1 + (room / self.dofs - 1) / _CLOSURE[dim])
@@ -168,21 +166,29 @@ class MeshLevel:
             raise LimitReachedError(self._obstacle)
         room = float(self._max_dofs)
         while room > 1.08 * self.dofs:
-            domain = refine(self.carrying(), self.halvings, self._towards)
-            if domain.cell_count == self.domain.cell_count:
-                raise LimitReachedError("The cells that matter are too small to be split again.")
+            domain = self.refined()
             level = replace(self, domain=with_ghosts(domain, self.needs_ghosts), memory=self._plan)
             if (count := level.count_unknowns()) <= self._max_dofs:
                 return level
             if self.settings.marking != "aim":
                 break
-            room = self.dofs + 0.8 * (min(room, count) - self.dofs) * (
-                self._max_dofs - self.dofs
-            ) / (count - self.dofs)
+            fits = (self._max_dofs - self.dofs) / (count - self.dofs)
+            room = self.dofs + 0.8 * fits * (min(room, count) - self.dofs)
+            towards = self._towards
             self._mark(room)
+            towards[:, -1] //= 2  # the plan does not count what grading costs
+            self._towards = towards
         raise LimitReachedError(
             f"A finer mesh would have more than max_dofs = {self._max_dofs:,} unknowns."
         )
+
+    def refined(self, halvings: np.ndarray | None = None) -> Domain:
+        """The planned mesh. A level that carries another mesh than its own gives its halvings."""
+        parent = self.carrying()
+        domain = refine(parent, self.halvings if halvings is None else halvings, self._towards)
+        if domain.cell_count == parent.cell_count:
+            raise LimitReachedError("The cells that matter are too small to be split again.")
+        return domain
 
     @property
     def needs_ghosts(self) -> bool:

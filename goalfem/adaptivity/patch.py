@@ -5,18 +5,16 @@ The mesh is always the uniform refinement of a macro mesh, and it is the macro m
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from goalfem.adaptivity.dwr import WeightedLevel
 from goalfem.adaptivity.enrichment import Enrichment, Weighing
 from goalfem.adaptivity.goals import Goal
-from goalfem.adaptivity.level import Clock, Estimate, LimitReachedError
+from goalfem.adaptivity.level import Clock, Estimate
 from goalfem.adaptivity.recovery import Patchwork
-from goalfem.meshes.distribution import with_ghosts
 from goalfem.meshes.domain import Domain
-from goalfem.meshes.refinement import refine
 from goalfem.solvers.system import Inverse
 from goalfem.solvers.transfer import times
 
@@ -58,29 +56,10 @@ class PatchLevel(WeightedLevel):
         super()._mark(room)
         self.indicators = own
 
-    def finer(self) -> Self:
-        if self._obstacle:
-            raise LimitReachedError(self._obstacle)
-        room = float(self._max_dofs)
-        while room > 1.08 * self.dofs:
-            halvings = np.zeros(self.patchwork.macro.owned, dtype=np.int8)
-            np.maximum.at(halvings, self.patchwork.parents, self.halvings)
-            macro = refine(self.carrying(), halvings, self._towards)
-            if macro.cell_count == self.patchwork.macro.cell_count:
-                raise LimitReachedError("The cells that matter are too small to be split again.")
-            level = replace(self, domain=with_ghosts(macro, self.needs_ghosts), memory=self._plan)
-            if level.count_unknowns() <= self._max_dofs:
-                return level
-            if self.settings.marking != "aim":
-                break
-            towards, room = self._towards.copy(), (self.dofs + room) / 2
-            self._mark(room)
-            # Grading costs more on the macro mesh than the plan allows for.
-            towards[:, -1] //= 2
-            self._towards = towards
-        raise LimitReachedError(
-            f"A finer mesh would have more than max_dofs = {self._max_dofs:,} unknowns."
-        )
+    def refined(self, halvings: np.ndarray | None = None) -> Domain:
+        of_macro = np.zeros(self.patchwork.macro.owned, dtype=np.int8)
+        np.maximum.at(of_macro, self.patchwork.parents, self.halvings)
+        return super().refined(of_macro)
 
     def carrying(self) -> Domain:
         solution = self.patchwork.on_macro(self._x, self.primal.space, "solution")

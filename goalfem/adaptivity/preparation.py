@@ -59,7 +59,7 @@ def _degree(problem: Problem, settings: Settings, resume: Checkpoint | None) -> 
     dim = problem.domain.dim
     if resume is not None and settings.degree not in (None, resume.steps[-1].degree):
         raise InputError(
-            f"degree = {settings.degree} cannot go on from a run of degree {resume.steps[-1].degree}."
+            f"degree = {settings.degree} cannot go on from a run of {resume.steps[-1].degree}."
         )
     degree = resume.steps[-1].degree if resume else settings.degree
     if degree is None:

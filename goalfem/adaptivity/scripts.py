@@ -39,7 +39,7 @@ def solve_forms(
     if not isinstance(u, fem.Function):
         raise InputError("u must be the dolfinx.fem.Function that the goal is written in.")
     form = _residual(equation, u)
-    conditions = list(conditions) if isinstance(conditions, list | tuple) else [conditions]
+    conditions = list(conditions) if isinstance(conditions, Sequence) else [conditions]
     if not all(isinstance(condition, Dirichlet) for condition in conditions):
         raise InputError(
             "a DOLFINx boundary condition knows only the unknowns of one mesh. Restate it as "

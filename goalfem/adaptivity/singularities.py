@@ -89,15 +89,13 @@ class Watch:
         """Why there can be no error bar, if so, and whether refining further is of no use."""
         if (spot := self.stagnant(spread)) is None:
             return "", False
-        size = 2.0**spot.log_size
-        return (
-            f"it does not settle as the cells at {show(np.array(spot.point))} shrink to {size:.0e}, "
-            "so it may have no finite value",
-            size < _HOPELESS_SIZE * extent and spot.halvings > 12,
-        )
+        size, point = 2.0**spot.log_size, show(np.array(spot.point))
+        doubt = f"it does not settle as the cells at {point} shrink to {size:.0e}"
+        is_hopeless = size < _HOPELESS_SIZE * extent and spot.halvings > 12
+        return f"{doubt}, so it may have no finite value", is_hopeless
 
     def gradings(self, tolerance: float, correct: bool) -> tuple[list[tuple[float, ...]], float]:
-        """Rows (vertex, halvings) for the slow spots, and the share of their error that will stay."""
+        """Rows (vertex, halvings) for the slow spots, and the share of their error that stays."""
         rows, now, then = [], 0.0, 0.0
         slow = [
             (s, s.indicator * (self._hidden(s) + (not correct)))

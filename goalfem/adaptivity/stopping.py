@@ -23,12 +23,12 @@ def obstacle(goal: Goal, answers: Sequence[Answer], dofs: int) -> str:
     if last.error is None:
         return ""
     floor, scale = recalled(last).floor, min(recalled(answer).scale for answer in answers)
-    if not goal.tol and abs(last.value) <= last.error:
-        if last.error <= max(1e-4 * (goal.rtol or 0) * scale, 1e-11 * scale, 10 * floor):
-            return (
-                f'The goal "{goal.name}" is zero to within {last.error:.1e}, so that no relative '
-                "tolerance can be met. Give it a tol."
-            )
+    is_tiny = last.error <= max(1e-4 * (goal.rtol or 0) * scale, 1e-11 * scale, 10 * floor)
+    if not goal.tol and abs(last.value) <= last.error and is_tiny:
+        return (
+            f'The goal "{goal.name}" is zero to within {last.error:.1e}, so that no relative '
+            "tolerance can be met. Give it a tol."
+        )
     is_near = last.error <= 10 * floor or dofs > _NOT_WORTH_MORE
     if (floor > last.tolerance and is_near) or _is_stuck(answers):
         return (

@@ -16,7 +16,7 @@ from goalfem.solvers.system import System
 
 
 class Target:
-    """The mesh is fitted to the goal. Each method works with the values that the system's `u` has when it is called."""
+    """The mesh is fitted to the goal. Methods work with the present values of the system's u."""
 
     def __init__(self, goal: Goal, system: System, primal: Space | None = None) -> None:
         self._goal, self._system = goal, system

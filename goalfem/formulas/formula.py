@@ -44,9 +44,11 @@ class Formula:
                     "with its parameters written out, the formula exceeds the limit of "
                     f"{MAX_OPERATIONS} operations or {3 * MAX_NESTING} levels."
                 )
-        self.variables: frozenset[str] = frozenset(names).difference(
-            self._parameters, ["pi"]
-        ).union(*(p.variables for p in used))
+        self.variables: frozenset[str] = (
+            frozenset(names)
+            .difference(self._parameters, ["pi"])
+            .union(*(p.variables for p in used))
+        )
 
     def __repr__(self) -> str:
         return self.label

@@ -77,7 +77,9 @@ def build_mesh(
     sides = np.bincount(numbers.ravel())
     if sides.max() > 2:
         crowded = points[facets[sides.argmax()]].mean(axis=0)
-        raise InputError(f"cells overlap: {sides.max()} of them share the facet at {show(crowded)}.")
+        raise InputError(
+            f"cells overlap: {sides.max()} of them share the facet at {show(crowded)}."
+        )
 
     region, region_classes = _classify(len(cells), regions or {})
     named = _find_facets(facets, boundaries or {})

@@ -73,7 +73,9 @@ def owned_piece(domain: Domain) -> tuple[np.ndarray, np.ndarray, CellData]:
     )
 
 
-def rebalance(domain: Domain, weights: np.ndarray | None = None, slack: float = IMBALANCE) -> Domain:
+def rebalance(
+    domain: Domain, weights: np.ndarray | None = None, slack: float = IMBALANCE
+) -> Domain:
     """The domain with equal work on each rank; a cell's work is its weight, or 1."""
     comm = domain.comm
     weights = np.ones(domain.owned) if weights is None else weights
@@ -121,7 +123,9 @@ def _create(
         partitioner = lambda *_: graph.adjacencylist(ranks[:, None])._cpp_object  # noqa: E731
     element = basix.ufl.element("Lagrange", simplices.CELL_NAMES[dim], 1, shape=(dim,))
     mesh = dolfinx_mesh.create_mesh(comm, cells, element, points.astype(np.float64), partitioner)
-    return mesh, data.mapped(parallel.RowFetcher(comm, len(cells), mesh.topology.original_cell_index))
+    return mesh, data.mapped(
+        parallel.RowFetcher(comm, len(cells), mesh.topology.original_cell_index)
+    )
 
 
 def _with_neighbours(comm: MPI.Comm, ranks: np.ndarray, neighbours: Any) -> Any:

@@ -27,9 +27,8 @@ def solve_once(
     """
     check_degree(problem, degree)
     system = System(problem, problem.domain if domain is None else domain, degree, options)
-    if forms.has_inner_facets(system.form):
-        if (ghosted := with_ghosts(system.domain)) is not system.domain:
-            system = System(problem, ghosted, degree, options)
+    if forms.has_inner_facets(system.form) and system.domain.comm.size > 1:
+        system = System(problem, with_ghosts(system.domain), degree, options)
     solution, inverse = solve_system(system, rtol=1e-13, is_first=True)
     if inverse is not None:
         inverse.close()

@@ -113,9 +113,8 @@ def with_whole_cells(form: ufl.Form, domain: Domain) -> ufl.Form:
     integrals = []
     for integral in form.integrals():
         selection = selection_of(integral)
-        if domain.is_cut or selection.weight is None or not is_positional(selection.weight):
-            integrals.append(integral)
-        elif integral.integral_type() != "cell":
+        chooses = selection.weight is not None and is_positional(selection.weight)
+        if domain.is_cut or not chooses or integral.integral_type() != "cell":
             integrals.append(integral)
         else:
             cells = np.arange(domain.owned) if selection.entities is None else selection.entities

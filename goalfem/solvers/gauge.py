@@ -55,7 +55,9 @@ def floating_field(space: Space, matrix: Any, fixed: np.ndarray) -> int | None:
             continue
         constant = space.indicator(number, 0)
         rough = constant * np.random.default_rng(space.comm.rank).random(space.owned)
-        effects = [parallel.largest(space.comm, abs(times(matrix, v)[~fixed])) for v in (constant, rough)]
+        effects = [
+            parallel.largest(space.comm, abs(times(matrix, v)[~fixed])) for v in (constant, rough)
+        ]
         is_multiplier = space.dot(rough, times(matrix, rough)) == 0
         is_free = not parallel.anywhere(space.comm, constant[fixed])
         if is_multiplier and is_free and effects[0] <= 1e-7 * effects[1]:

@@ -57,10 +57,13 @@ def is_polynomial(integrand: Any) -> bool:
             return False
         if isinstance(node, classes.Division) and operands[1] in varying:
             return False
-        if isinstance(node, classes.Power):
-            if not isinstance(operands[1], classes.IntValue) or int(operands[1]) < 0:
-                return False
+        if isinstance(node, classes.Power) and not _is_natural(operands[1]):
+            return False
     return True
+
+
+def _is_natural(exponent: Any) -> bool:
+    return isinstance(exponent, classes.IntValue) and int(exponent) >= 0
 
 
 def _varies_in_a_cell(terminal: Any) -> bool:
@@ -73,7 +76,9 @@ def is_linear(form: ufl.Form, derivative: ufl.Form, u: Any) -> bool:
     """Whether a form is affine in u, given its lowered derivative. A switch on u has none."""
     if u in derivative.coefficients():
         return False
-    nodes = (n for integral in form.integrals() for n in unique_post_traversal(integral.integrand()))
+    nodes = (
+        n for integral in form.integrals() for n in unique_post_traversal(integral.integrand())
+    )
     return not any(u in set(unique_post_traversal(n)) for n in nodes if isinstance(n, _COMPARISONS))
 
 

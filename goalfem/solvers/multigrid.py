@@ -18,7 +18,7 @@ _DIRECT_BELOW = {1: np.inf, 2: 10_000, 3: 4_000}
 COARSE_OPTIONS = {
     "coarse_pc_type": "gamg",
     "coarse_pc_gamg_threshold": 0.02,
-    "coarse_pc_gamg_aggressive_coarsening": 0,
+    "coarse_pc_gamg_aggressive_coarsening": 1,
     "coarse_pc_gamg_coarse_eq_limit": 400,
     "coarse_pc_gamg_esteig_ksp_max_it": 5,
     "coarse_mg_levels_ksp_type": "richardson",

@@ -142,6 +142,6 @@ def _facet_rule(domain: Domain, facets: np.ndarray, degree: int) -> tuple[np.nda
         return (ahead - behind) / 2e-5
 
     edges = [slope(corners[:, [i]] - corners[:, [0]]) for i in range(1, dim)]
-    normals = np.cross(*edges) if dim == 3 else edges[0][..., ::-1] * np.array([1, -1])
+    normals = np.cross(edges[0], edges[1]) if dim == 3 else edges[0][..., ::-1] * np.array([1, -1])
     outward = -np.sign(np.sum(normals * slope(apex - at), axis=2, keepdims=True))
     return domain.place(facets[:, 0], at), normals * outward * np.asarray(weights)[:, None]

@@ -115,7 +115,10 @@ def _in_stages(system: System, start: np.ndarray) -> np.ndarray | None:
 
 
 class _Newton:
-    """Solves residual(u) = load, with the fixed unknowns at `values`. It is SNES's preconditioner."""
+    """Solves residual(u) = load, with the fixed unknowns at `values`.
+
+    To SNES it is also the Jacobian and its preconditioner, so that our checked solvers serve.
+    """
 
     def __init__(self, system: System, values: np.ndarray, load: Any = 0.0) -> None:
         self._system, self._load = system, load

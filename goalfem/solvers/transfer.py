@@ -43,7 +43,11 @@ def interpolation(source: Space, target: Space) -> Any:
         order = np.argsort(rows, kind="stable")
         columns, entries = columns[order], entries[order]
     starts = np.append(0, np.cumsum(np.bincount(rows, minlength=target.owned)))
-    csr = (starts.astype(PETSc.IntType), source.global_numbers.astype(PETSc.IntType)[columns], entries)
+    csr = (
+        starts.astype(PETSc.IntType),
+        source.global_numbers.astype(PETSc.IntType)[columns],
+        entries,
+    )
     matrix = PETSc.Mat().create(target.comm)
     matrix.setSizes(((target.owned, None), (source.owned, None)), (target.block, source.block))
     matrix.setType("aij")

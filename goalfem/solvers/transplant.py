@@ -87,7 +87,8 @@ class Transplant:
         """A trial function becomes u, as the script's own function does."""
         if self._latest[0] is not domain:
             self._latest = domain, {n: on_domain(f, domain) for n, f in self._functions.items()}
-        functions, constants = self._latest[1], {}
+        functions = self._latest[1]
+        constants: dict[int, Any] = {}
 
         def moved(node: Any) -> Any:
             match node:

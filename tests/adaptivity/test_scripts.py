@@ -69,8 +69,8 @@ def test_what_cannot_be_carried_is_named_with_its_term():
         goalfem.solve_forms(laplace + history * v * dx, u, held, u * dx)
     with pytest.raises(InputError, match=r"the term .* vertex integral"):
         goalfem.solve_forms(laplace + v * ufl.dP, u, held, u * dx)
+    fixed = fem.dirichletbc(0.0, np.array([0], dtype=np.int32), u.function_space)
     with pytest.raises(InputError, match="Restate it"):
-        fixed = fem.dirichletbc(0.0, np.array([0], dtype=np.int32), u.function_space)
         goalfem.solve_forms(laplace, u, [fixed], u * dx)
     _, u, v = square(mesh.CellType.quadrilateral)
     with pytest.raises(InputError, match="quadrilateral"):
