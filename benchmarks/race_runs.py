@@ -65,7 +65,7 @@ class Runner:
     def cold(self, job: Job) -> Run:
         with tempfile.TemporaryDirectory(dir=self.scratch) as empty:
             run = self._run(job, Path(empty))
-            self._keep_forms(Path(empty))
+            shutil.copytree(empty, self.form_cache, dirs_exist_ok=True)
         return replace(run, is_cold=True)
 
     def warm(self, job: Job) -> Run:
@@ -74,10 +74,6 @@ class Runner:
 
     def as_it_comes(self, job: Job) -> Run:
         return self._run(job, self.form_cache)
-
-    def _keep_forms(self, folder: Path) -> None:
-        _drop_unfinished(folder)
-        shutil.copytree(folder, self.form_cache, dirs_exist_ok=True)
 
     def _run(self, job: Job, form_cache: Path) -> Run:
         limit, before = self.limit * job.patience, _files(form_cache)
@@ -101,7 +97,8 @@ class Runner:
             out.seek(0)
             talk.seek(0)
             printed, said = out.read(), talk.read()
-        _drop_unfinished(form_cache)
+        if code < 0:
+            _drop_unfinished(form_cache)
         compiled = len(_files(form_cache) - before)
         run = Run(job.name, False, "converged", limit, whole, cpu, peak, compiled)
         if whole >= limit:

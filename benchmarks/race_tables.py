@@ -29,12 +29,12 @@ def race_table(
 ) -> Table:
     rows = []
     for race in (race for race in races if race.kind == kind):
-        ours = median(runs, race.jobs["goalfem"])
+        ours, first_row = median(runs, race.jobs["goalfem"]), len(rows)
         for tool, job in race.jobs.items():
             if tool in tools and (run := median(runs, job)):
                 has_value = run.error is not None and run.status != "timeout"
                 row = {
-                    "race": race.title if tool == next(t for t in race.jobs if t in tools) else "",
+                    "race": race.title if len(rows) == first_row else "",
                     "tool": TOOLS[tool],
                     "dofs": f"{run.dofs:,}" if has_value else None,
                     "error": run.error if has_value else None,
@@ -79,7 +79,9 @@ def _ratio(run: Run, ours: Run | None, key: str) -> float | str | None:
 def _remark(run: Run, job: Job) -> str:
     if run.status == "converged":
         return "misses the tolerance" if run.error > job.tol else ""
-    return "" if run.status == "timeout" else f"ended: {run.status}"
+    if run.status == "timeout":
+        return "next mesh not tried" if run.whole < run.limit else ""
+    return f"ended: {run.status}"
 
 
 def check_table(figures: Sequence[Figure], runs: Sequence[Run]) -> Table:

@@ -3,6 +3,7 @@
 from mpi4py import MPI  # noqa: F401  # isort: skip
 
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import basix.ufl
@@ -220,13 +221,7 @@ class Cylinder(Adaptive):
         """From the last mesh's solution. The factors are kept for as long as they work well."""
         old, self.state, data = self.state, fem.Function(V), fem.Function(V)
         for field in range(2 if old else 0):
-            self.state.sub(field).interpolate(
-                lambda x, part=old.sub(field): (
-                    part.eval(  # noqa: B008
-                        x.T, np.repeat(self.parents, x.shape[1] // len(self.parents))
-                    ).T
-                )
-            )
+            self.state.sub(field).interpolate(partial(self._in_parents, old.sub(field)))
         data.sub(0).interpolate(
             lambda x: np.stack([(x[0] < 1e-12) * 1.2 * x[1] * (0.41 - x[1]) / 0.41**2, 0 * x[0]])
         )
@@ -244,6 +239,9 @@ class Cylinder(Adaptive):
             self.state.x.array[:] -= factors.solve(residual)
             last = size
         raise RuntimeError("Newton's method does not converge")
+
+    def _in_parents(self, old: fem.Function, x: np.ndarray) -> np.ndarray:
+        return old.eval(x.T, np.repeat(self.parents, x.shape[1] // len(self.parents))).T
 
     def _pressure_drop(self, space: fem.FunctionSpace) -> np.ndarray:
         """The functional, as a vector. Its two points need not be vertices."""
