@@ -34,7 +34,8 @@ class WeightedLevel(MeshLevel):
 
     @cached_property
     def primal(self) -> System:
-        return System(self.problem, self.domain, self.degree, self.settings.solver)
+        options, is_raw = self.settings.solver, not self.settings.correct
+        return System(self.problem, self.domain, self.degree, options, projected=is_raw)
 
     @property
     def u(self) -> Any:

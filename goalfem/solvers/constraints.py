@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -36,7 +37,13 @@ class Constraints:
         return np.where(self.fixed, 0.0, vector)
 
 
-def constrain(space: Space, conditions: Sequence[Dirichlet]) -> Constraints:
+def constrain(
+    space: Space, conditions: Sequence[Dirichlet], projected: bool = False
+) -> Constraints:
+    """With `projected`, elements up to degree 2 match the data in the mean, not at the nodes.
+
+    Their interpolant errs to one side of smooth data, which can be most of a raw value's error.
+    """
     fixed, values = np.zeros(space.owned, dtype=bool), np.zeros(space.owned)
     for condition in conditions:
         if condition.field is not None and len(space.fields) == 1:
@@ -47,22 +54,27 @@ def constrain(space: Space, conditions: Sequence[Dirichlet]) -> Constraints:
         facets = space.domain.boundary(condition.on, condition.where).pairs
         for components, data in pieces(condition, field.dofs.shape[2]):
             dofs = facet_dofs(field, facets)[:, :, components]
-            given = _facet_values(space, field, facets, data, len(components))
-            chosen, averaged = gathered(space, dofs, given)
+            if projected and _is_low(field) and space.domain.dim > 1:
+                given, sizes = _facet_projections(space, field, facets, data, len(components))
+            else:
+                given, sizes = _facet_values(space, field, facets, data, len(components)), 1.0
+            chosen, averaged = gathered(space, dofs, given, sizes)
             fixed |= chosen
             values[chosen] = averaged[chosen]
     return Constraints(fixed, values)
 
 
-def gathered(space: Space, dofs: np.ndarray, values: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Which owned unknowns any rank lists, and the mean of the values listed for each."""
+def gathered(
+    space: Space, dofs: np.ndarray, values: Any, weights: Any = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which owned unknowns any rank lists, and the weighted mean of the values listed for each."""
     sums = []
-    for entries in (np.ones(dofs.shape), np.broadcast_to(values, dofs.shape)):
+    for entries in (weights, weights * values):
         vector = space.vector()
-        np.add.at(vector.array, dofs.ravel(), entries.ravel())
+        np.add.at(vector.array, dofs.ravel(), np.broadcast_to(entries, dofs.shape).ravel())
         vector.scatter_reverse(la.InsertMode.add)
         sums.append(vector.array[: space.owned])
-    return sums[0] > 0, sums[1] / np.maximum(sums[0], 1)
+    return sums[0] > 0, sums[1] / np.where(sums[0] > 0, sums[0], 1)
 
 
 def field_of(fields: Sequence[Field], number: int | None) -> Field:
@@ -137,6 +149,27 @@ def _facet_values(
         return values
 
     return parallel.together(space.comm, finite_values)
+
+
+def _is_low(field: Field) -> bool:
+    return field.is_nodal and field.element.embedded_superdegree <= 2
+
+
+def _facet_projections(
+    space: Space, field: Field, facets: np.ndarray, data: Data, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The nodal values of the data's L2 projection on each facet, and the facets' sizes."""
+    domain, dim, (cells, sides) = space.domain, space.domain.dim, facets.T
+    points, weights = basix.make_quadrature(simplices.cell_type(dim - 1), 6)
+    corners = np.eye(dim + 1)[simplices.facet_corners(dim)]
+    inside = simplices.to_barycentric(np.asarray(points)) @ corners
+    basis = np.take_along_axis(basis_at(field.basis, inside), _closures(field)[:, None], axis=2)
+    tested = basis.transpose(0, 2, 1) * weights
+    at = _Nodes(domain.place(cells, inside[sides]), domain, cells, inside[sides])
+    values = parallel.together(space.comm, lambda: _evaluate(data, domain, at, width))
+    spans = np.diff(corners[sides] @ domain.corners[cells], axis=1)
+    sizes = np.sqrt(simplices.determinants(spans @ spans.transpose(0, 2, 1)))
+    return np.linalg.solve(tested @ basis, tested)[sides] @ values, sizes[:, None, None]
 
 
 class _Nodes(PointEvaluator):

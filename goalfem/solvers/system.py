@@ -38,7 +38,9 @@ class System:
         degree: int,
         options: Mapping[str, object] | None = None,
         enriched: bool = False,
+        projected: bool = False,
     ) -> None:
+        self._projected = projected
         self.problem, self.domain, self.degree = problem, domain, degree
         self.options = options or {}
         self.space = Space(domain, problem.element_of(degree + enriched))
@@ -60,7 +62,7 @@ class System:
 
     @cached_property
     def constraints(self) -> Any:
-        return constrain(self.space, self.problem.conditions)
+        return constrain(self.space, self.problem.conditions, self._projected)
 
     @cached_property
     def derivative(self) -> ufl.Form:

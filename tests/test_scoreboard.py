@@ -1,0 +1,54 @@
+"""A quick part of the scoreboard: one run for each kind of trap."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+
+BOARD = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "scoreboard.py"))
+
+
+def scores(name, raised, loosening):
+    return list(BOARD["scores"](BOARD["problem_files"]()[name], [raised], [loosening]))
+
+
+@pytest.mark.parametrize(
+    ("name", "raised", "loosening"),
+    [
+        pytest.param("checkerboard", 1, 1, marks=pytest.mark.parallel),
+        ("slit", 1, 100),
+        ("singular-rod", 0, 10_000),
+        ("odd-rod", 0, 100),
+        ("narrow-source", 1, 10),
+        ("thin-front", 1, 30),
+        ("oblique-joint", 0, 100),
+        ("heated-patch", 0, 100),
+        ("step-data", 1, 10),
+        pytest.param("coarse-hole", 1, 100, marks=pytest.mark.parallel),
+        ("thin-outflow", 0, 1),
+        ("thin-outflow-rod", 0, 3000),
+        ("ignition", 1, 3),
+        ("micro-l-shape", 1, 1),
+        ("l-shape-energy", 1, 10),
+    ],
+)
+def test_the_bar_holds(name, raised, loosening):
+    for score in scores(name, raised, loosening):
+        assert score.status == "converged"
+        assert score.miss <= score.bar <= score.tolerance
+
+
+@pytest.mark.parametrize(
+    ("name", "reason", "has_bar"),
+    [
+        ("zero-goal", "no relative tolerance", True),
+        ("below-round-off", "round-off", True),
+        ("endless-flux", "no finite value", False),
+    ],
+)
+def test_what_is_out_of_reach_ends_at_a_limit_that_says_why(name, reason, has_bar):
+    (score,) = scores(name, 1, 1)
+    assert score.status == "limit"
+    assert reason in score.reason
+    assert (score.bar is not None) == has_bar
+    assert score.is_covered
