@@ -20,6 +20,7 @@ from goalfem.meshes.refinement import can_split, refine, touching
 
 _USUAL_GROWTH = 4.0
 _CLOSURE = {1: 1.0, 2: 1.25, 3: 1.9}  # about how many more cells conformity takes
+_RING_CELLS = {1: 2, 2: 30, 3: 600}  # about how many one halving towards a vertex adds
 _CHEAP_UNKNOWNS = 6000
 _LEAST_WEIGHT = 0.6  # of the mean, in what the correction leaves
 
@@ -153,7 +154,9 @@ class MeshLevel:
         target = max(len(shares) ** 0.5, stays * slow)  # each goal's share aims at 1
         reduction = max((whole - slow) / target, 1.0) ** (1 / efficiency)
         usual = 1 + max(_USUAL_GROWTH * min(efficiency, 1) - 1, 1.2) / _CLOSURE[dim] ** 0.5
-        limits = (usual, 1.4 * usual, 1 + (room / self.dofs - 1) / _CLOSURE[dim])
+        grading = _RING_CELLS[dim] * self._towards[:, -1].sum() / self.domain.cell_count
+        spare = max(room / self.dofs - 1 - grading, 0)
+        limits = (usual, 1.4 * usual, 1 + spare / _CLOSURE[dim])
         least = 1.0 if slow > 0.5 * whole else 1.02 if efficiency > 0.5 else 1.15
         rate = self.rate + 2 * (shares.keys() <= self._left.keys())
         aim = marking.aim(comm, combined, dim, rate, reduction, (least, *limits))

@@ -11,7 +11,7 @@ from goalfem.meshes.cells import CellField
 from goalfem.meshes.distribution import rebalance, with_ghosts
 from goalfem.meshes.domain import Domain
 
-_LEVELS = "levels to go"
+_WANTED = "log2 of the wanted volume"
 
 # Below this size relative to its coordinates, round-off blurs a cell's shape.
 _SMALLEST_RELATIVE = 2e-13
@@ -34,24 +34,23 @@ def refine(
 
     Each row of `towards` is a vertex and a count: so many times the cells around it are halved.
     """
-    comm = domain.comm
-    to_go = np.zeros((len(domain.corners), 1, 1), dtype=np.int8)
-    to_go[: domain.owned, 0, 0] = levels
-    towards = np.empty((0, domain.dim + 1)) if towards is None else towards
-    domain = with_ghosts(domain.with_fields({_LEVELS: CellField(0, to_go)}), False)
+    comm, dim = domain.comm, domain.dim
+    wanted = _log_volumes(domain)
+    wanted[: domain.owned] -= dim * np.asarray(levels, dtype=int)
+    towards = np.empty((0, dim + 1)) if towards is None else towards
+    passes = int(max(parallel.largest(comm, levels), towards[:, -1].max(initial=0)))
+    domain = with_ghosts(domain.with_fields({_WANTED: CellField(0, wanted[:, None, None])}), False)
     if comm.size > 1:
         # Moving the parents, weighted by the children that they will have, moves less data.
-        domain = rebalance(domain, 2.0 ** (domain.dim * _levels_to_go(domain)))
+        domain = rebalance(domain, 2.0 ** (dim * _levels_to_go(domain)))
     # The deepest halvings come first, while the mesh that each one rebuilds is still small.
-    for left in range(
-        int(max(parallel.largest(comm, to_go), towards[:, -1].max(initial=0))), 0, -1
-    ):
-        marked = _levels_to_go(domain) >= left
+    for left in range(passes, 0, -1):
+        marked = _levels_to_go(domain) > left - 0.9
         marked |= touching(domain, towards[towards[:, -1] >= left, :-1])
         marked[marked] = can_split(domain.corners[marked])
         if parallel.anywhere(comm, marked):
             domain = split(domain, marked).children
-    return rebalance(domain.with_fields({_LEVELS: None}), slack=1.15)
+    return rebalance(domain.with_fields({_WANTED: None}), slack=1.15)
 
 
 def can_split(corners: np.ndarray) -> np.ndarray:
@@ -84,8 +83,14 @@ def split(domain: Domain, marked: np.ndarray) -> Family:
     return Family(children, parents, corners)
 
 
+def _log_volumes(domain: Domain) -> np.ndarray:
+    return np.log2(np.abs(simplices.signed_volumes(domain.corners)))
+
+
 def _levels_to_go(domain: Domain) -> np.ndarray:
-    return domain.data.fields[_LEVELS].values[:, 0, 0]
+    """By volume, so that what conformity has done to a cell counts."""
+    wanted = domain.data.fields[_WANTED].values[:, 0, 0]
+    return np.maximum(_log_volumes(domain) - wanted, 0) / domain.dim
 
 
 def touching(domain: Domain, vertices: np.ndarray) -> np.ndarray:

@@ -67,7 +67,7 @@ def _by_dolfinx(
     matrix = fem.interpolation_matrix(*(space.dolfinx for space in alone))
     entries = matrix.to_scipy(ghosted=True).tocoo()
     rows = in_whole[1][entries.row]
-    kept = rows < target.owned
+    kept = (rows < target.owned) & (entries.data != 0)
     return rows[kept], in_whole[0][entries.col[kept]], entries.data[kept]
 
 
