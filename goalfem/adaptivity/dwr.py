@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from goalfem.adaptivity.enrichment import Enrichment, Weighing
 from goalfem.adaptivity.fields import residual_fields, solution_fields
@@ -16,6 +17,8 @@ from goalfem.meshes.distribution import with_ghosts
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.refinement import refine
 from goalfem.solvers.discrete import solve_system
+from goalfem.solvers.multigrid import Multigrid
+from goalfem.solvers.nesting import Nest
 from goalfem.solvers.newton import NewtonError
 from goalfem.solvers.problem import Problem
 from goalfem.solvers.system import Inverse, System
@@ -31,6 +34,12 @@ class WeightedLevel(MeshLevel):
     goals: Mapping[str, Goal]
     doubt: str = ""
     """Why no goal can have an error bar, if so."""
+    nest: Nest | None = None
+    """The last mesh's preconditioner if it can serve as a coarse level."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._heirloom: Nest | None = None
 
     @cached_property
     def primal(self) -> System:
@@ -63,9 +72,11 @@ class WeightedLevel(MeshLevel):
         try:
             enrichment = self.enrichment(inverse, clock)
             weighings = enrichment.weigh(self.goals, coarse, self.settings.correct)
+            self._hand_over(coarse)
         finally:
             if inverse is not None:
                 inverse.close()
+        PETSc.garbage_cleanup(self.domain.comm)  # in parallel, dropped objects wait for this
         self._rich = enrichment.rich.space
         self._duals = {name: (w.dual - w.lifting, w.weight) for name, w in weighings.items()}
         with clock("estimate"):
@@ -74,11 +85,16 @@ class WeightedLevel(MeshLevel):
     def solve_primal(self, clock: Clock) -> Inverse | None:
         """Give `u` its values. A linear problem's solver is returned, for the caller to close."""
         with clock("primal"):
+            self.primal.nest = self.nest if self.primal.is_linear else None
             self._x, inverse = self._solve_primal()
             self._leftover = self.primal.residual(self._x) if inverse is None else inverse.residual
             self.primal.set(self._x)
         self.dofs = self.count_unknowns()
         return inverse
+
+    def _hand_over(self, multigrid: Multigrid | None) -> None:
+        self.nest, self.primal.nest = None, None
+        self._heirloom = multigrid.nest() if multigrid and not self.needs_ghosts else None
 
     def enrichment(self, inverse: Inverse | None, clock: Clock) -> Enrichment:
         return Enrichment(self.primal, self._x, self._leftover, self.vertices, clock)
@@ -86,7 +102,7 @@ class WeightedLevel(MeshLevel):
     def _solve_primal(self, retries: int = 2) -> tuple[np.ndarray, Inverse | None]:
         start = self.primal.space.from_cells(_SOLUTION)
         try:
-            rtol = 1e-10 if start is None else 1e-6
+            rtol = 1e-10 if start is None else 1e-4
             return solve_system(self.primal, start, rtol=rtol, is_first=not self.memory.number)
         except NewtonError:
             most = min(_RETRY_UNKNOWNS[self.domain.dim], self.settings.max_dofs or np.inf)
@@ -120,7 +136,19 @@ class WeightedLevel(MeshLevel):
         return estimate
 
     def carrying(self) -> Domain:
-        return self.domain.with_fields(self.primal.space.to_cells(self._x, _SOLUTION))
+        fields = self.primal.space.to_cells(self._x, _SOLUTION)
+        # Smoothing bridges two halvings between levels, and no more.
+        if self._heirloom is not None and self.deepest_halving <= 2:
+            fields |= self._heirloom.fields()
+        return self.domain.with_fields(fields)
+
+    def refined(self, halvings: np.ndarray | None = None) -> Domain:
+        domain = super().refined(halvings)
+        if self._heirloom is not None:
+            nest, domain = self._heirloom.taken_from(domain)
+            # A cycle through many meshes of about one size would cost more than it saves.
+            self.nest = nest if domain.cell_count > 1.8 * self.domain.cell_count else None
+        return domain
 
     def fields(self) -> dict[str, Any]:
         duals = {name: self._rich.function(dual) for name, (dual, _) in self._duals.items()}

@@ -18,12 +18,13 @@ from goalfem.adaptivity.targets import Target
 from goalfem.adaptivity.vertices import Vertices
 from goalfem.errors import SolveError
 from goalfem.solvers import forms
+from goalfem.solvers.matrices import times
 from goalfem.solvers.multigrid import Multigrid
 from goalfem.solvers.spaces import Space
 from goalfem.solvers.system import Inverse, System
-from goalfem.solvers.transfer import interpolated, interpolation, times
+from goalfem.solvers.transfer import interpolated, interpolation
 
-_SOLVER_SHARE = 0.003  # of a goal's tolerance
+_SOLVER_SHARE = 0.01  # of a goal's tolerance
 
 
 @dataclass
@@ -88,6 +89,9 @@ class Enrichment:
                 w.target.lifting is not None for w in weighings.values()
             )
             self._whole = matrix.copy() if needs_columns else None
+            if coarse is not None and coarse.space is self.primal.space:
+                # It drops the columns of fixed unknowns, where any dual is zero anyway.
+                coarse.offer(rich.space, self._up)
             inverse = rich.inverse(matrix, coarse)
         try:
             if foresee and Foresight.suits(rich.space):

@@ -69,9 +69,7 @@ def aim(
     row = min(int(np.searchsorted(reduced, reduction)), _BINS - 1)
     wanted = max(grown[row], least)
     if wanted > greatest:
-        wanted = max(
-            wanted / usual ** np.ceil(np.log(wanted / greatest) / np.log(usual)), usual**0.5
-        )
+        wanted = float(np.clip(wanted / usual, usual**0.5, usual))
     row = max(int(np.searchsorted(grown, wanted * (1 - 1e-9))), row if wanted == grown[row] else 0)
     row = max(
         min(

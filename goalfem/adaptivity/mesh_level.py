@@ -156,7 +156,7 @@ class MeshLevel:
         usual = 1 + max(_USUAL_GROWTH * min(efficiency, 1) - 1, 1.2) / _CLOSURE[dim] ** 0.5
         grading = _RING_CELLS[dim] * self._towards[:, -1].sum() / self.domain.cell_count
         spare = max(room / self.dofs - 1 - grading, 0)
-        limits = (usual, 1.4 * usual, 1 + spare / _CLOSURE[dim])
+        limits = (usual, 1.7 * usual, 1 + spare / _CLOSURE[dim])
         least = 1.0 if slow > 0.5 * whole else 1.02 if efficiency > 0.5 else 1.15
         rate = self.rate + 2 * (shares.keys() <= self._left.keys())
         aim = marking.aim(comm, combined, dim, rate, reduction, (least, *limits))
@@ -192,6 +192,11 @@ class MeshLevel:
         if domain.cell_count == parent.cell_count:
             raise LimitReachedError("The cells that matter are too small to be split again.")
         return domain
+
+    @property
+    def deepest_halving(self) -> float:
+        towards = self._towards[:, -1].max(initial=0)
+        return max(parallel.largest(self.domain.comm, self.halvings), towards)
 
     @property
     def needs_ghosts(self) -> bool:

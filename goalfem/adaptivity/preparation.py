@@ -23,14 +23,16 @@ from goalfem.solvers.problem import Problem
 from goalfem.solvers.system import checked_form
 
 MAX_DEGREE = {1: 12, 2: 8, 3: 5}
-_DEFAULT_DEGREE = {1: 4, 2: 4, 3: 2}
+_USUAL_DEGREE = {1: 4, 2: 3, 3: 2}
+_TIGHT = {1: 1e-11, 2: 1e-10, 3: 1e-6}  # below this tolerance, a degree more is quicker
+_MANY_UNKNOWNS = 60_000  # on the first mesh, of which three meshes at least are solved
 
 
 def first_mesh(
     problem: Problem, goals: Mapping[str, Goal], settings: Settings, resume: Checkpoint | None
 ) -> tuple[Domain, int, str]:
     """The first mesh, the degree, and why no error bar can be trusted, if so."""
-    degree = _degree(problem, settings, resume)
+    degree = _degree(problem, goals, settings, resume)
     domain = problem.domain
     u = fem.Function(fem.functionspace(domain.mesh, problem.element_of(degree)))
     stated = [checked_form(problem, u, domain, degree)]
@@ -55,7 +57,9 @@ def first_mesh(
     return with_ghosts(domain, any(map(forms.has_inner_facets, stated))), degree, doubt
 
 
-def _degree(problem: Problem, settings: Settings, resume: Checkpoint | None) -> int:
+def _degree(
+    problem: Problem, goals: Mapping[str, Goal], settings: Settings, resume: Checkpoint | None
+) -> int:
     dim = problem.domain.dim
     if resume is not None and settings.degree not in (None, resume.steps[-1].degree):
         raise InputError(
@@ -63,13 +67,23 @@ def _degree(problem: Problem, settings: Settings, resume: Checkpoint | None) -> 
         )
     degree = resume.steps[-1].degree if resume else settings.degree
     if degree is None:
-        return max(_DEFAULT_DEGREE[dim], problem.lowest_degree)
+        return _quickest_degree(problem, goals)
     check_degree(problem, degree)
     if degree > MAX_DEGREE[dim]:
         raise InputError(
             f"degree = {degree} is too high: in {dim}D the limit is {MAX_DEGREE[dim]}."
         )
     return int(degree)
+
+
+def _quickest_degree(problem: Problem, goals: Mapping[str, Goal]) -> int:
+    dim = problem.domain.dim
+    tolerance = min((goal.tolerance(1.0) for goal in goals.values()), default=1.0)
+    degree = _USUAL_DEGREE[dim] + (tolerance < _TIGHT[dim]) + (problem.order > 2)
+    vertices = problem.domain.straight.topology.index_map(0).size_global
+    while degree > 1 and vertices * degree**dim > _MANY_UNKNOWNS * (5 if degree == 2 else 1):
+        degree -= 1
+    return max(degree, problem.lowest_degree)
 
 
 def _data(stated: Iterable[ufl.Form]) -> tuple[list[Any], list[Any]]:

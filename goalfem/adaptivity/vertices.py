@@ -24,8 +24,10 @@ class Vertices:
         """Share out a value for each unknown by the hat functions: a partition of unity."""
         sums = np.zeros(len(self.points))
         for field, (dofs, cells, nodes) in zip(space.fields, space.homes, strict=True):
-            shares = field.nodes[nodes] * values[dofs].sum(axis=1, keepdims=True)
-            sums += np.bincount(self._of_cells[cells].ravel(), shares.ravel(), len(sums))
+            totals = np.einsum("nc->n", values.take(dofs))
+            for corner, hats in enumerate(field.nodes.T):
+                vertices = self._of_cells[:, corner].take(cells)
+                sums += np.bincount(vertices, hats.take(nodes) * totals, len(sums))
         return self._shared(sums)
 
     def from_cells(self, values: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from goalfem.meshes.distribution import rebalance, with_ghosts
 from goalfem.meshes.domain import Domain
 
 _WANTED = "log2 of the wanted volume"
+_CHUNK = 8192  # cells at a time, which stay in the processor's cache
 
 # Below this size relative to its coordinates, round-off blurs a cell's shape.
 _SMALLEST_RELATIVE = 2e-13
@@ -78,7 +79,13 @@ def split(domain: Domain, marked: np.ndarray) -> Family:
     first = straight.topology.index_map(domain.dim).local_range[0]
     parents = np.asarray(parents)[straight.topology.original_cell_index - first]
     child_corners = replace(domain, straight=straight).corners
-    corners = np.rint(2 * simplices.barycentric(domain.corners[parents], child_corners)) / 2
+    corners = np.empty((len(parents), domain.dim + 1, domain.dim + 1))
+    for first in range(0, len(parents), _CHUNK):
+        rows = slice(first, first + _CHUNK)
+        weights = simplices.barycentric(
+            domain.corners.take(parents[rows], axis=0), child_corners[rows]
+        )
+        corners[rows] = np.rint(2 * weights) / 2
     children = replace(domain, straight=straight, data=domain.data.on_children(parents, corners))
     return Family(children, parents, corners)
 

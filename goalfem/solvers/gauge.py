@@ -9,8 +9,8 @@ from mpi4py import MPI
 
 from goalfem import parallel
 from goalfem.solvers.forms import vector_of
+from goalfem.solvers.matrices import times
 from goalfem.solvers.spaces import Space
-from goalfem.solvers.transfer import times
 
 
 @dataclass(frozen=True)

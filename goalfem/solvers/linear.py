@@ -10,9 +10,10 @@ from petsc4py import PETSc
 from goalfem import parallel
 from goalfem.errors import InputError, SolveError
 from goalfem.solvers import multigrid
+from goalfem.solvers.matrices import times, wrapped
+from goalfem.solvers.nesting import Nest
 from goalfem.solvers.options import PREFIX, petsc_options
 from goalfem.solvers.spaces import Space
-from goalfem.solvers.transfer import times, wrapped
 
 # Up to these sizes, by dimension, a direct solver is the quicker.
 _DIRECT_SYMMETRIC = {1: np.inf, 2: 10_000, 3: 3_000}
@@ -26,7 +27,7 @@ class LinearSolver:
     """Solves with a matrix and its transpose, by the quickest method that proves to work.
 
     Multigrid needs the `space`, and the unknowns whose rows and columns are `fixed` to the
-    diagonal. `coarse` is the multigrid of a lower degree, to be used again. The user's PETSc
+    diagonal. `coarse` is the multigrid of a lower degree or a coarser mesh. The user's PETSc
     `options` come on top; if they choose the method, no other is tried.
     """
 
@@ -36,11 +37,13 @@ class LinearSolver:
         options: Mapping[str, object] | None = None,
         space: Space | None = None,
         fixed: np.ndarray | None = None,
-        coarse: multigrid.Multigrid | None = None,
+        coarse: multigrid.Multigrid | Nest | None = None,
     ) -> None:
         self.matrix, self.comm = matrix, matrix.comm.tompi4py()
         self._options, self._space, self._fixed = options or {}, space, fixed
-        self.multigrid, self._owns_multigrid = coarse, coarse is None
+        self._nest = coarse if isinstance(coarse, Nest) else None
+        self.multigrid = None if isinstance(coarse, Nest) else coarse
+        self._owns_multigrid = self.multigrid is None
         self._ksp: Any = None
         self._methods = self._choose_methods()
         self.iterations = 0
@@ -179,9 +182,9 @@ class LinearSolver:
             assert self._space is not None and self._fixed is not None
             if self.multigrid is None:
                 self.multigrid = multigrid.Multigrid(
-                    self._space, self.matrix, self._fixed, self.is_symmetric
+                    self._space, self.matrix, self._fixed, self.is_symmetric, self._nest
                 )
-            with petsc_options(self._options, multigrid.COARSE_OPTIONS):
+            with petsc_options(self._options, self.multigrid.options):
                 self.multigrid.attach(ksp, self._space)
             ksp.setType("cg" if self.is_symmetric else "gmres")
             ksp.setTolerances(max_it=300)

@@ -10,20 +10,22 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from goalfem.meshes.simplices import CELL_NAMES
+from goalfem.solvers.matrices import wrapped
+from goalfem.solvers.nesting import Nest
 from goalfem.solvers.options import PREFIX
 from goalfem.solvers.spaces import Space
-from goalfem.solvers.transfer import interpolated, interpolation, wrapped
+from goalfem.solvers.transfer import interpolated, interpolation
 
 _DIRECT_BELOW = {1: np.inf, 2: 10_000, 3: 4_000}
-COARSE_OPTIONS = {
+_ALGEBRAIC = {
     "coarse_pc_type": "gamg",
     "coarse_pc_gamg_threshold": 0.02,
-    "coarse_pc_gamg_aggressive_coarsening": 1,
     "coarse_pc_gamg_coarse_eq_limit": 400,
     "coarse_pc_gamg_esteig_ksp_max_it": 5,
-    "coarse_mg_levels_ksp_type": "richardson",
     "coarse_mg_levels_ksp_max_it": 1,
     "coarse_mg_levels_pc_type": "sor",
+    "down_pc_sor_local_forward": "",
+    "up_pc_sor_local_backward": "",
 }
 
 
@@ -49,8 +51,10 @@ def free_motions(space: Space) -> list[np.ndarray]:
 class Multigrid:
     """Preconditioners for a matrix, and for one of a higher degree with the same coarse level."""
 
-    def __init__(self, space: Space, matrix: Any, fixed: np.ndarray, symmetric: bool) -> None:
-        self._fine, self._matrix, self._symmetric = space, matrix, symmetric
+    def __init__(
+        self, space: Space, matrix: Any, fixed: np.ndarray, symmetric: bool, nest: Nest | None
+    ) -> None:
+        self._fine, self._matrix, self._symmetric, self._nest = space, matrix, symmetric, nest
         element = space.element
         if element.embedded_superdegree == 1 and not element.discontinuous:
             self.space, self._fixed = space, fixed
@@ -59,35 +63,55 @@ class Multigrid:
             self.space = Space(space.domain, basix.ufl.element("Lagrange", cell, 1, shape=shape))
             self._fixed = interpolated(fixed.astype(float), space, self.space) > 0.5
         self._prolongations: dict[int, Any] = {}
+        # Sweeps that ignore the other ranks can diverge unless the diagonal dominates.
+        self._is_damped = space.comm.size > 1 and space.block > 1
+        smoother = "chebyshev" if self._is_damped else "richardson"
+        self.options = {**_ALGEBRAIC, "coarse_mg_levels_ksp_type": smoother}
+        """To be in PETSc's database while `attach` runs."""
 
     def attach(self, ksp: Any, space: Space) -> None:
         """Make the preconditioner of a solver for a matrix on `space`."""
         if space is self.space:
             ksp.setPC(self._coarse)
-            return
-        pc = ksp.getPC()
+        else:
+            self._make_cycle(ksp.getPC(), self._prolongation(space), self._coarse)
+
+    def nest(self) -> Nest | None:
+        """Hand over the coarse level, for the next mesh to build on."""
+        if "_coarse" not in vars(self) or not self._symmetric:
+            return None
+        return Nest.of(vars(self).pop("_coarse"), self.space, self._fixed)
+
+    def _make_cycle(self, pc: Any, prolongation: Any, below: Any) -> None:
         pc.setType("mg")
         pc.setMGLevels(2)
-        pc.setMGInterpolation(1, self._prolongation(space))
+        pc.setMGInterpolation(1, prolongation)
         coarse = pc.getMGCoarseSolve()
         coarse.setType("preonly")
-        coarse.setPC(self._coarse)
-        smoother = pc.getMGSmoother(1)
-        smoother.setType("richardson")
-        smoother.setTolerances(max_it=1)
-        smoother.getPC().setType("sor" if self._symmetric else "bjacobi")
-
-    def offer(self, space: Space, prolongation: Any) -> None:
-        """Take over the interpolation from the coarse space, which the caller has made anyway."""
-        free = wrapped((~self._fixed).astype(float), space.comm)
-        prolongation.diagonalScale(R=free)
-        free.destroy()
-        self._prolongations[id(space)] = prolongation
+        coarse.setOperators(below.getOperators()[0])
+        coarse.getPC().setType("python")
+        coarse.getPC().setPythonContext(_Borrowed(below))
+        smoothers = {"both": pc.getMGSmoother(1)}
+        if self._symmetric and self.space.block == 1:
+            smoothers = {"up": pc.getMGSmootherUp(1), "down": pc.getMGSmootherDown(1)}
+        for name, smoother in smoothers.items():
+            smoother.setType("chebyshev" if self._is_damped else "richardson")
+            smoother.setTolerances(max_it=1)
+            smoother.getPC().setType("sor" if self._symmetric else "bjacobi")
+            smoother.setOptionsPrefix(f"{PREFIX}{name}_")
+            smoother.getPC().setFromOptions()
 
     def _prolongation(self, space: Space) -> Any:
         if id(space) not in self._prolongations:
             self.offer(space, interpolation(self.space, space))
         return self._prolongations[id(space)]
+
+    def offer(self, space: Space, prolongation: Any) -> None:
+        """Take over the interpolation from the coarse space, if the caller has made it anyway."""
+        free = wrapped((~self._fixed).astype(float), space.comm)
+        prolongation.diagonalScale(R=free)
+        free.destroy()
+        self._prolongations[id(space)] = prolongation
 
     @cached_property
     def _coarse(self) -> Any:
@@ -103,6 +127,11 @@ class Multigrid:
         pc.setOptionsPrefix(f"{PREFIX}coarse_")
         if self.space.size < _DIRECT_BELOW[self.space.domain.dim] or not self._symmetric:
             use_factors(pc, self._symmetric, quick=self._symmetric)
+        elif self._nest is not None:
+            prolongation = self._nest.prolongation(self.space)
+            self._make_cycle(pc, prolongation, self._nest.preconditioner)
+            prolongation.destroy()
+            self._nest.forget_cells()
         else:
             if self.space.block > 1:
                 matrix.setNearNullSpace(_orthonormal(free_motions(self.space), self.space))
@@ -115,6 +144,19 @@ class Multigrid:
             self._coarse.destroy()
         for prolongation in self._prolongations.values():
             prolongation.destroy()
+
+
+class _Borrowed:
+    """Another's preconditioner. A cycle that held it itself would reset it on being destroyed."""
+
+    def __init__(self, pc: Any) -> None:
+        self._pc = pc
+
+    def apply(self, _: Any, load: Any, result: Any) -> None:
+        self._pc.apply(load, result)
+
+    def applyTranspose(self, _: Any, load: Any, result: Any) -> None:  # noqa: N802 (PETSc's name)
+        self._pc.applyTranspose(load, result)
 
 
 def use_factors(pc: Any, symmetric: bool, quick: bool = False) -> None:

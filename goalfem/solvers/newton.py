@@ -12,12 +12,13 @@ from goalfem import parallel
 from goalfem.errors import SolveError
 from goalfem.formulas.evaluate import evaluate
 from goalfem.formulas.formula import as_expression
+from goalfem.solvers.matrices import times, wrapped
 from goalfem.solvers.options import PREFIX, petsc_options
 from goalfem.solvers.system import Inverse, System
-from goalfem.solvers.transfer import times, wrapped
 
 _SMALLEST_STRIDE = 1 / 300
 _MOST_STRIDES = 60
+_QUICK_FALL = 0.05
 
 
 class NewtonError(SolveError):
@@ -124,6 +125,7 @@ class _Newton:
         self._system, self._load = system, load
         self._constraints = replace(system.constraints, values=values)
         self._inverse: Inverse | None = None
+        self._last_norm = 0.0
         self._failure: BaseException | None = None
 
     def run(self, start: np.ndarray, rtol: float = 1e-10, most: int = 40) -> np.ndarray | None:
@@ -187,7 +189,11 @@ class _Newton:
     def _function(self, _: Any, x: Any, result: Any) -> None:
         result.array_w[:] = self._residual(x.array_r) if self._failure is None else np.nan
 
-    def _jacobian(self, _: Any, x: Any, *__: Any) -> None:
+    def _jacobian(self, snes: Any, x: Any, *_: Any) -> None:
+        norm, before = snes.getFunctionNorm(), self._last_norm
+        self._last_norm = norm
+        if norm < _QUICK_FALL * before:  # the old Jacobian still serves, and costs nothing
+            return
         if self._inverse is not None:
             self._inverse.close()
         self._inverse = self._system.inverse(self._system.jacobian(x.array_r))

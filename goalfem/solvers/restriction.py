@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from goalfem.solvers.forms import compile_form, vector_of
 from goalfem.solvers.linear import LinearSolver
-from goalfem.solvers.transfer import times
+from goalfem.solvers.matrices import times
 
 _ROUNDS = 3
 

@@ -94,10 +94,11 @@ class Space:
         homes = []
         for field in self.fields:
             first = field.dofs[:, :, 0].ravel()
-            place = np.full(len(self.global_numbers), -1, dtype=np.int64)
-            place[first] = np.arange(len(first))
-            cells, nodes = np.divmod(place[: self.owned][place[: self.owned] >= 0], field.basis.dim)
-            homes.append((field.dofs[cells, nodes], cells, nodes))
+            place = np.full(len(self.global_numbers), -1, dtype=np.int32)
+            place[first] = np.arange(len(first), dtype=np.int32)
+            place = place[: self.owned][place[: self.owned] >= 0]
+            dofs = field.dofs.reshape(-1, field.dofs.shape[2]).take(place, axis=0)
+            homes.append((dofs, *np.divmod(place, field.basis.dim)))
         return homes
 
     def indicator(self, field: int, component: int) -> np.ndarray:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from goalfem import parallel
@@ -18,7 +17,9 @@ from goalfem.solvers import forms, integrands
 from goalfem.solvers.constraints import constrain
 from goalfem.solvers.gauge import Gauge, floating_field
 from goalfem.solvers.linear import LinearSolver
+from goalfem.solvers.matrices import assembled
 from goalfem.solvers.multigrid import Multigrid
+from goalfem.solvers.nesting import Nest
 from goalfem.solvers.problem import Problem
 from goalfem.solvers.spaces import Space
 from goalfem.solvers.upwinding import upwinded
@@ -59,6 +60,7 @@ class System:
                 self.upwinding = upwinded(self.form, self.form.arguments()[0], shift)
                 self.form += self.upwinding
         self.gauge: Gauge | None = None
+        self.nest: Nest | None = None
 
     @cached_property
     def constraints(self) -> Any:
@@ -94,9 +96,7 @@ class System:
     def jacobian(self, values: np.ndarray) -> Any:
         """A new PETSc matrix, without the Dirichlet conditions."""
         self.set(values)
-        matrix = petsc.assemble_matrix(self._compiled_derivative)
-        matrix.assemble()
-        return matrix
+        return assembled(self._compiled_derivative, self.space)
 
     def inverse(self, matrix: Any, coarse: Multigrid | None = None) -> "Inverse":
         """Impose the Dirichlet conditions on a matrix from `jacobian`, and take it over."""
@@ -132,7 +132,7 @@ class Inverse(LinearSolver):
     ) -> None:
         # Multigrid over the degree is for second order, where linear elements make a coarse level.
         space = system.space if system.problem.order == 2 else None
-        super().__init__(matrix, system.options, space, fixed, coarse)
+        super().__init__(matrix, system.options, space, fixed, coarse or system.nest)
         self.fixed, self._gauge = fixed, system.gauge
 
     def solve(self, load: np.ndarray, transposed: bool = False, **accuracy: float) -> np.ndarray:

@@ -1,27 +1,13 @@
-"""Interpolation between two spaces on one mesh, and PETSc matrices applied to NumPy vectors."""
+"""Interpolation between two spaces on one mesh."""
 
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from petsc4py import PETSc
 
 from goalfem.meshes.cells import basis_at
+from goalfem.solvers.matrices import from_rows
 from goalfem.solvers.spaces import Field, Space
-
-
-def wrapped(values: np.ndarray, comm: Any, block: int = 1) -> Any:
-    """A PETSc vector that shares these owned entries."""
-    return PETSc.Vec().createWithArray(values, (len(values), None), block, comm)
-
-
-def times(matrix: Any, values: np.ndarray, transposed: bool = False) -> np.ndarray:
-    product = np.empty(matrix.getLocalSize()[transposed])
-    given, result = wrapped(values, matrix.comm), wrapped(product, matrix.comm)
-    (matrix.multTranspose if transposed else matrix.mult)(given, result)
-    given.destroy()
-    result.destroy()
-    return product
 
 
 def interpolation(source: Space, target: Space) -> Any:
@@ -32,10 +18,15 @@ def interpolation(source: Space, target: Space) -> Any:
         if old.is_nodal and new.is_nodal:
             table = basis_at(old.basis, new.nodes)
             table[np.abs(table) < 1e-13] = 0
-            pairs = np.flatnonzero((table != 0)[nodes])
-            row, column = np.divmod(pairs, old.basis.dim)
-            columns = old.dofs[cells[row], column]
-            pieces.append((rows[row], columns, np.repeat(table[nodes[row], column], rows.shape[1])))
+            # Each node's basis functions that do not vanish come first, and the rest is cut off.
+            counts = np.count_nonzero(table, axis=1)
+            order = np.argsort(table == 0, axis=1, kind="stable")[:, : counts.max()]
+            entries = np.take_along_axis(table, order, axis=1).take(nodes, axis=0)
+            places = (cells * old.basis.dim)[:, None] + order.take(nodes, axis=0)
+            kept = entries != 0
+            columns = old.dofs.reshape(-1, rows.shape[1]).take(places[kept], axis=0)
+            rows = np.repeat(rows, counts.take(nodes), axis=0)
+            pieces.append((rows, columns, np.repeat(entries[kept], rows.shape[1])))
         else:
             pieces.append(_by_dolfinx(source, old, target, new))
     rows, columns, entries = (np.concatenate([p[i].ravel() for p in pieces]) for i in range(3))
@@ -43,16 +34,7 @@ def interpolation(source: Space, target: Space) -> Any:
         order = np.argsort(rows, kind="stable")
         columns, entries = columns[order], entries[order]
     starts = np.append(0, np.cumsum(np.bincount(rows, minlength=target.owned)))
-    csr = (
-        starts.astype(PETSc.IntType),
-        source.global_numbers.astype(PETSc.IntType)[columns],
-        entries,
-    )
-    matrix = PETSc.Mat().create(target.comm)
-    matrix.setSizes(((target.owned, None), (source.owned, None)), (target.block, source.block))
-    matrix.setType("aij")
-    matrix.setPreallocationCSR(csr)
-    return matrix
+    return from_rows(target, source.owned, starts, source.global_numbers.take(columns), entries)
 
 
 def _by_dolfinx(
