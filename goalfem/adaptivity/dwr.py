@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from goalfem.adaptivity.enrichment import Enrichment, Weighing
+from goalfem.adaptivity.errorbar import SAFETY
 from goalfem.adaptivity.fields import residual_fields, solution_fields
 from goalfem.adaptivity.goals import Goal
 from goalfem.adaptivity.level import Clock, Estimate
@@ -122,6 +123,7 @@ class WeightedLevel(MeshLevel):
             raw=weighing.raw,
             estimate=weighing.value - weighing.raw,
             spread=0.0,
+            unseen=weighing.solver / SAFETY,
             floor=weighing.floor if np.isfinite(weighing.floor) else 0.0,
             geometry=weighing.geometry,
             scale=weighing.scale,

@@ -25,6 +25,7 @@ from goalfem.solvers.system import Inverse, System
 from goalfem.solvers.transfer import interpolated, interpolation
 
 _SOLVER_SHARE = 0.01  # of a goal's tolerance
+_BLUR = 0.02
 
 
 @dataclass
@@ -36,6 +37,8 @@ class Weighing:
     raw: float = 0.0
     value: float = 0.0
     floor: float = 0.0
+    solver: float = 0.0
+    """A bound on what the dual's solver leaves in the value."""
     scale: float = 0.0
     geometry: float = 0.0
     """How much the value changes if the curved cells are one degree simpler."""
@@ -52,6 +55,8 @@ class Weighing:
 
 class Enrichment:
     """The solution `x` of `primal`, whose solver left the residual `leftover`, seen from above."""
+
+    sharpenings = 4
 
     def __init__(
         self, primal: System, x: np.ndarray, leftover: np.ndarray, vertices: Vertices, clock: Clock
@@ -72,7 +77,7 @@ class Enrichment:
                     primal.upwinding, primal.space.dolfinx, primal.rule
                 )()
             missed = self.rich.constraints.imposed(self._x) - self._x
-            self._missed = np.where(np.abs(missed) > 1e-15 * np.abs(self._x), missed, 0.0)
+            self._missed = np.where(np.abs(missed) > 1e-14 * np.abs(self._x), missed, 0.0)
 
     def weigh(
         self, goals: Mapping[str, Goal], coarse: Multigrid | None, foresee: bool = False
@@ -138,26 +143,48 @@ class Enrichment:
             roughness = inverse.load_norm(self._load_of_error())
             allowed = _SOLVER_SHARE * goal.tolerance(weighing.raw) / (roughness or 1.0)
             weighing.dual = inverse.solve(load, transposed=True, rtol=1e-13, atol=allowed)
+            coarse, is_noise = self._split(weighing, inverse)
+            solver = 0.0 if inverse.is_direct else inverse.defect * roughness
 
         with self._clock("estimate"):
-            self._localise(weighing, load, shares - raw_shares, inverse.weights)
+            self._localise(weighing, coarse, load, shares - raw_shares, inverse.weights)
             sizes, dual = abs(self._x), weighing.dual - weighing.lifting
             magnitude = parallel.total(space.comm, abs(shares)) + space.dot(abs(load), sizes)
             largest = parallel.largest(space.comm, sizes)
             weighing.scale = parallel.total(space.comm, abs(load)) * largest
+            weighing.solver = solver * (not is_noise)
             weighing.floor = (
-                (0.0 if inverse.is_direct else inverse.defect * roughness)
+                solver * is_noise
                 + inexactness.round_off(space, inverse.weights, self._x, dual)
                 + inexactness.relative(space.domain) * magnitude
             )
 
+    def _split(self, weighing: Weighing, inverse: Inverse) -> tuple[np.ndarray, bool]:
+        """Find the weight, and solve on while the solver's error blurs it.
+
+        Gives the rest of the dual, in the primal space, and whether the weight is only noise.
+        """
+        for rounds_left in range(self.sharpenings, -1, -1):
+            coarse = interpolated(weighing.dual, self.rich.space, self.primal.space)
+            weighing.weight = weighing.dual - times(self._up, coarse)
+            if inverse.is_direct or inverse.defect <= _BLUR * inverse.solution_norm(
+                weighing.weight
+            ):
+                return coarse, False
+            if rounds_left:
+                weighing.dual += inverse.solve(inverse.residual, transposed=True, rtol=1e-3)
+        return coarse, bool(self.sharpenings)
+
     def _localise(
-        self, weighing: Weighing, load: np.ndarray, goal_errors: np.ndarray, weights: np.ndarray
+        self,
+        weighing: Weighing,
+        coarse: np.ndarray,
+        load: np.ndarray,
+        goal_errors: np.ndarray,
+        weights: np.ndarray,
     ) -> None:
         """The indicators and the value. `goal_errors` are those of the goal's own quadrature."""
         rich, primal, vertices = self.rich.space, self.primal.space, self._vertices
-        coarse = interpolated(weighing.dual, rich, primal)
-        weighing.weight = weighing.dual - times(self._up, coarse)
         galerkin = vertices.from_unknowns(rich, -self._residual * weighing.weight)
         boundary = self._boundary_error(load, weighing.dual)
         # What the primal space itself leaves. Only its quadrature asks for a finer mesh.

@@ -21,7 +21,7 @@ class Estimate:
     unseen: float = 0.0
     """The error that is expected to remain in raw + estimate, from local evidence."""
     floor: float = 0.0
-    """The error that refining does not remove: round-off, solvers, inexact geometry."""
+    """The error that refining does not remove: round-off and inexact geometry."""
     geometry: float = 0.0
     """A bound on the error from the shape of the cells."""
     rough: float = 0.0

@@ -168,7 +168,7 @@ class MeshLevel:
         if self._obstacle:
             raise LimitReachedError(self._obstacle)
         room = float(self._max_dofs)
-        while room > 1.08 * self.dofs:
+        while room > 1.15 * self.dofs:
             domain = self.refined()
             level = replace(self, domain=with_ghosts(domain, self.needs_ghosts), memory=self._plan)
             if (count := level.count_unknowns()) <= self._max_dofs:

@@ -69,6 +69,8 @@ class PatchLevel(WeightedLevel):
 class _Recovery(Enrichment):
     """Wherever the enriched method solves in the richer space, this interpolates."""
 
+    sharpenings = 0
+
     def __init__(self, level: PatchLevel, inverse: Inverse | None, clock: Clock) -> None:
         self._solution, self._patchwork, self._coarse = level._x, level.patchwork, inverse
         super().__init__(level.primal, self._solution, level._leftover, level.vertices, clock)

@@ -40,9 +40,9 @@ class Constraints:
 def constrain(
     space: Space, conditions: Sequence[Dirichlet], projected: bool = False
 ) -> Constraints:
-    """With `projected`, elements up to degree 2 match the data in the mean, not at the nodes.
+    """With `projected`, the data are matched in the mean on each facet, and not at the nodes.
 
-    Their interpolant errs to one side of smooth data, which can be most of a raw value's error.
+    An interpolant errs to one side of smooth data, and that can be most of a goal's error.
     """
     fixed, values = np.zeros(space.owned, dtype=bool), np.zeros(space.owned)
     for condition in conditions:
@@ -54,7 +54,7 @@ def constrain(
         facets = space.domain.boundary(condition.on, condition.where).pairs
         for components, data in pieces(condition, field.dofs.shape[2]):
             dofs = facet_dofs(field, facets)[:, :, components]
-            if projected and _is_low(field) and space.domain.dim > 1:
+            if projected and field.is_nodal and space.domain.dim > 1:
                 given, sizes = _facet_projections(space, field, facets, data, len(components))
             else:
                 given, sizes = _facet_values(space, field, facets, data, len(components)), 1.0
@@ -151,16 +151,13 @@ def _facet_values(
     return parallel.together(space.comm, finite_values)
 
 
-def _is_low(field: Field) -> bool:
-    return field.is_nodal and field.element.embedded_superdegree <= 2
-
-
 def _facet_projections(
     space: Space, field: Field, facets: np.ndarray, data: Data, width: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The nodal values of the data's L2 projection on each facet, and the facets' sizes."""
     domain, dim, (cells, sides) = space.domain, space.domain.dim, facets.T
-    points, weights = basix.make_quadrature(simplices.cell_type(dim - 1), 6)
+    rule = 2 * field.element.embedded_superdegree + 3
+    points, weights = basix.make_quadrature(simplices.cell_type(dim - 1), rule)
     corners = np.eye(dim + 1)[simplices.facet_corners(dim)]
     inside = simplices.to_barycentric(np.asarray(points)) @ corners
     basis = np.take_along_axis(basis_at(field.basis, inside), _closures(field)[:, None], axis=2)

@@ -41,7 +41,8 @@ class System:
         enriched: bool = False,
         projected: bool = False,
     ) -> None:
-        self._projected = projected
+        # In 2D the nodes of an edge are a quadrature rule, so high degrees need no projecting.
+        self._projected = (projected or enriched) if domain.dim == 3 else projected and degree <= 2
         self.problem, self.domain, self.degree = problem, domain, degree
         self.options = options or {}
         self.space = Space(domain, problem.element_of(degree + enriched))
