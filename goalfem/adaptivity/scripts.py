@@ -96,6 +96,8 @@ def _residual(equation: Any, u: fem.Function) -> ufl.Form:
     )
     if not isinstance(left, ufl.Form) or not (isinstance(right, ufl.Form | int | float)):
         raise InputError("give the UFL forms themselves, as F or a == L, and not compiled ones.")
+    if not isinstance(right, ufl.Form) and right != 0:
+        raise InputError(f"the right side must be a form or 0, not the number {right}.")
     if isinstance(right, ufl.Form) and u in right.coefficients() and len(left.arguments()) == 2:
         raise InputError("L depends on u. Give the nonlinear residual F, or copy u for use in L.")
     form = left - right if isinstance(right, ufl.Form) else left

@@ -69,6 +69,8 @@ def test_what_cannot_be_carried_is_named_with_its_term():
         goalfem.solve_forms(laplace + history * v * dx, u, held, u * dx)
     with pytest.raises(InputError, match=r"the term .* vertex integral"):
         goalfem.solve_forms(laplace + v * ufl.dP, u, held, u * dx)
+    with pytest.raises(InputError, match="a form or 0, not the number 1"):
+        goalfem.solve_forms(laplace == 1, u, held, u * dx)
     fixed = fem.dirichletbc(0.0, np.array([0], dtype=np.int32), u.function_space)
     with pytest.raises(InputError, match="Restate it"):
         goalfem.solve_forms(laplace, u, [fixed], u * dx)
