@@ -1,4 +1,4 @@
-"""The two ways in which goalfem refuses to go on."""
+"""The ways in which goalfem refuses to go on, and the wording that its messages share."""
 
 import difflib
 from collections.abc import Iterable, Iterator

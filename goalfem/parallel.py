@@ -1,6 +1,7 @@
-"""Collective building blocks. Every function here must be called by all ranks."""
+"""Collective building blocks. Whatever takes a communicator must be called by all ranks."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -33,12 +34,17 @@ def total(comm: MPI.Comm, values: np.ndarray) -> float:
     return comm.allreduce(float(np.sum(values)))
 
 
-def largest(comm: MPI.Comm, values: np.ndarray) -> float:
+def largest(comm: MPI.Comm, values: np.ndarray | float) -> float:
     return comm.allreduce(float(np.asarray(values, dtype=float).max(initial=-np.inf)), op=MPI.MAX)
 
 
 def anywhere(comm: MPI.Comm, flags: np.ndarray | bool) -> bool:
     return comm.allreduce(bool(np.any(flags)), op=MPI.LOR)
+
+
+def global_numbers(index_map: Any) -> np.ndarray:
+    """The global number of each entry that this rank has of a DOLFINx index map, ghosts last."""
+    return np.append(np.arange(*index_map.local_range), index_map.ghosts)
 
 
 def threshold(comm: MPI.Comm, values: np.ndarray, weights: np.ndarray, target: float) -> float:

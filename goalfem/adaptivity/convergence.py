@@ -1,7 +1,6 @@
 """Errors and observed rates of any problem under uniform refinement."""
 
 import math
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -51,7 +50,6 @@ class Rung:
     cells: int
     dofs: int
     h: float
-    seconds: float
     values: Mapping[str, Value]
     norms: dict[str, Error] = field(default_factory=dict)
     goals: dict[str, Error] = field(default_factory=dict)
@@ -129,7 +127,6 @@ class _Ladder:
         functions, dim, is_raised = [], self.problem.domain.dim, self.is_raised
         while True:
             self.on_stage(f"solving on level {len(rungs) + 1}")
-            began = time.perf_counter()
             try:
                 solved = next(solutions)
             except SolveError as error:
@@ -137,7 +134,7 @@ class _Ladder:
                     raise
                 self.found.reason = f"Level {len(rungs) + 1} could not be solved: {error}"
                 break
-            rungs.append(self._rung(solved, time.perf_counter() - began))
+            rungs.append(self._rung(solved))
             functions.append(solved.u)
             growth = 1 if is_raised else 2**dim
             if len(rungs) == (levels or _USUAL_LEVELS + 2 * is_raised):
@@ -157,13 +154,13 @@ class _Ladder:
         self._compare(rungs, functions, solved)
         self.found.series.append(rungs)
 
-    def _rung(self, solved: Solved, seconds: float) -> Rung:
+    def _rung(self, solved: Solved) -> Rung:
         values = {}
         for name, goal in self.goals.items():
             with blaming(f'the goal "{name}"'):
                 if (value := solved.value(self.problem, goal)) is not None:
                     values[name] = value
-        rung = Rung(solved.degree, solved.domain.cell_count, solved.dofs, solved.h, seconds, values)
+        rung = Rung(solved.degree, solved.domain.cell_count, solved.dofs, solved.h, values)
         if self.exact is not None:
             self.on_stage(f"measuring the errors with {solved.dofs:,} unknowns")
             known = exact_expression(self.problem, self.exact, solved.domain)
@@ -191,14 +188,10 @@ class _Ladder:
             )
             rungs[-2].changes.update(rungs[-2].norms)
 
-    @property
-    def _order(self) -> int:
-        return 2 * self.problem.nu if isinstance(self.problem, TwoPoint) else self.problem.order
-
     def _noise(self, rung: Rung) -> float:
         # On a fixed mesh, a well scaled basis keeps the digits whatever the degree and the order.
-        is_mild = self._order == 2 or self.is_raised
-        count, order = (rung.dofs, 2) if is_mild else (rung.cells, self._order)
+        is_mild = self.problem.order == 2 or self.is_raised
+        count, order = (rung.dofs, 2) if is_mild else (rung.cells, self.problem.order)
         return round_off(count, self.problem.domain.dim, order)
 
     def _norms(self, u: Any, reference: Any, domain: Domain, noise: float) -> dict[str, Error]:
@@ -224,7 +217,7 @@ class _Ladder:
         errors = {
             n: Error(e.error, noise * e.size) for n, e in norms.items() if math.isfinite(e.error)
         }
-        slope = errors.get("h1") if self._order == 2 else None
+        slope = errors.get("h1") if self.problem.order == 2 else None
         if slope and "energy" in errors and slope.value <= slope.floor:
             # A constant has no energy to compare the error's with.
             errors["energy"] = Error(errors["energy"].value, math.inf)

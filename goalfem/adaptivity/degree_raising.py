@@ -68,10 +68,6 @@ class SplineLevel:
         settings: Settings,
         resume: Checkpoint | None,
     ) -> "SplineLevel":
-        if settings.estimator != "enriched":
-            raise InputError(
-                f'estimator = "{settings.estimator}" does not serve a two-point problem.'
-            )
         degree = settings.degree or 2 * problem.nu + 2
         check_degree(problem, degree)
         if degree > HIGHEST_START:

@@ -8,6 +8,7 @@ import ufl
 
 from goalfem.adaptivity import inexactness
 from goalfem.adaptivity.goals import Goal, Terms, named_goals
+from goalfem.adaptivity.preparation import data_of
 from goalfem.adaptivity.settings import Settings
 from goalfem.formulas.formula import Data, as_expression
 from goalfem.formulas.translate import constant
@@ -91,13 +92,7 @@ def _true_value(problem: Problem, goal: Goal, exact: Data) -> Value:
 
     if not isinstance(terms := stated(problem.domain), Terms):
         return Value(goal.scale * terms)
-    in_cells: list[Any] = []
-    on_facets: list[Any] = []
-    for integral in terms.form.integrals():
-        selection = forms.selection_of(integral)
-        found = (integral.integrand(), selection.weight, selection.chosen_by)
-        listed = in_cells if integral.integral_type() == "cell" else on_facets
-        listed += [expression for expression in found if expression is not None]
+    in_cells, on_facets = data_of([terms.form])
     domain = fit(problem.domain, in_cells, on_facets).with_order(_TRUE_SHAPE[problem.domain.dim])
     value = integrated(domain)
     uncertainty = value.uncertainty + inexactness.relative(domain) * value.size

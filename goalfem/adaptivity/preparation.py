@@ -39,7 +39,7 @@ def first_mesh(
     for goal in goals.values():
         with blaming(f'the goal "{goal.name}"'):
             stated.append(goal.terms(problem, u, domain).form)
-    in_cells, on_facets = _data(stated)
+    in_cells, on_facets = data_of(stated)
     parts: list[Any] = [
         *problem.conditions,
         *(g for g in goals.values() if g.is_over_boundary(domain)),
@@ -86,7 +86,7 @@ def _quickest_degree(problem: Problem, goals: Mapping[str, Goal]) -> int:
     return max(degree, problem.lowest_degree)
 
 
-def _data(stated: Iterable[ufl.Form]) -> tuple[list[Any], list[Any]]:
+def data_of(stated: Iterable[ufl.Form]) -> tuple[list[Any], list[Any]]:
     """The integrands and conditions of forms: those of cells, and those of the boundary."""
     in_cells: list[Any] = []
     on_facets: list[Any] = []

@@ -8,7 +8,7 @@ import numpy as np
 
 from goalfem.errors import InputError
 from goalfem.meshes import simplices
-from goalfem.meshes.cells import CellField, basis_at, lagrange_nodes, shapes_of
+from goalfem.meshes.cells import CellField, alike_children, basis_at, lagrange_nodes
 from goalfem.meshes.distribution import input_order, with_ghosts
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.refinement import split
@@ -25,10 +25,7 @@ class Patchwork:
         self.domain = with_ghosts(family.children, ghosts)
         order = slice(None) if self.domain is family.children else input_order(self.domain)
         self.parents, self._corners = family.parents[order], family.corners[order]
-        kinds = shapes_of(self._corners)
-        by_kind = np.argsort(kinds, kind="stable")
-        groups = np.split(by_kind, np.flatnonzero(np.diff(kinds[by_kind])) + 1)
-        self._alike = [cells for cells in groups if len(cells)]
+        self._alike = alike_children(self._corners)
 
     def recovered(self, values: np.ndarray, source: Space, target: Space) -> np.ndarray:
         """A function of `source`, interpolated on the parents and then in `target`."""

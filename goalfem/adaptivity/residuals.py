@@ -18,7 +18,7 @@ from goalfem.meshes.facets import FacetSides
 from goalfem.solvers.constraints import field_of, pieces
 from goalfem.solvers.forms import by_cell, compile_form
 from goalfem.solvers.problem import Problem
-from goalfem.solvers.sampling import Sampler, batches, gauss_rule, prepared
+from goalfem.solvers.sampling import Sampler, batches, prepared
 from goalfem.solvers.spaces import Space
 
 
@@ -129,7 +129,7 @@ class Residuals:
 
     @cached_property
     def _facet_measure(self) -> np.ndarray:
-        weights = gauss_rule(self._domain.dim - 1, self._degree)[1]
+        weights = simplices.gauss_rule(self._domain.dim - 1, self._degree)[1]
         measure = np.empty((*self.sides.count.shape, len(weights)))
         for cells, facet, at in self._facet_samplers():
             measure[cells, facet] = at.stretch * weights
@@ -148,7 +148,7 @@ class Residuals:
         return values
 
     def _facet_samplers(self) -> Iterator[tuple[np.ndarray, int, Sampler]]:
-        points = gauss_rule(self._domain.dim - 1, self._degree)[0]
+        points = simplices.gauss_rule(self._domain.dim - 1, self._degree)[0]
         for group, facet, weights in self.sides.groups(points):
             for batch in batches(len(group), len(points)):
                 cells = group[batch]
@@ -175,7 +175,7 @@ def _added(terms: Sequence[Term], at: Sampler, cells: np.ndarray, facet: int = 0
 def _over_cells(
     domain: Domain, degree: int, width: int, integrand: Callable[[Sampler, np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    points, weights = gauss_rule(domain.dim, degree)
+    points, weights = simplices.gauss_rule(domain.dim, degree)
     mesh, owned, integrals = domain.mesh, np.arange(domain.owned), np.zeros((domain.owned, width))
 
     def fill() -> None:
@@ -198,7 +198,7 @@ def _by_bubbles(problem: Problem, u: fem.Function, domain: Domain) -> np.ndarray
     form = ufl.replace(ufl.algorithms.expand_derivatives(form), {v: ufl.TestFunction(bubbles)})
     felt = fem.assemble_vector(compile_form(form, 2 * domain.dim + 4)).array
     felt = felt.reshape(-1, bubbles.dofmap.bs)[bubbles.dofmap.list[: domain.owned, 0]]
-    points, weights = gauss_rule(domain.dim, domain.dim + 1)
+    points, weights = simplices.gauss_rule(domain.dim, domain.dim + 1)
     mean_height = weights @ ((domain.dim + 1) * points).prod(axis=1) / weights.sum()
     volumes = np.abs(simplices.signed_volumes(domain.corners[: domain.owned]))
     return np.linalg.norm(felt, axis=1) / (mean_height * np.sqrt(volumes))

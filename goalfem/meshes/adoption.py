@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from goalfem import parallel
 from goalfem.errors import InputError
 from goalfem.meshes import simplices
 from goalfem.meshes.arrays import MeshArrays, build_mesh
@@ -25,7 +26,7 @@ def adopt(
     check_mesh(mesh)
     dim, geometry = mesh.topology.dim, mesh.geometry
     owned, nodes = mesh.topology.index_map(dim).size_local, geometry.index_map()
-    numbers = np.append(np.arange(*nodes.local_range), nodes.ghosts)
+    numbers = parallel.global_numbers(nodes)
     cells = numbers[geometry.dofmaps[0][:owned, : dim + 1]]
     first = mesh.topology.index_map(dim).local_range[0]
     regions, boundaries = {}, {}

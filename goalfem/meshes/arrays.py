@@ -12,6 +12,7 @@ from goalfem.meshes.parts import Group, Parts
 from goalfem.meshes.patches import Patches
 
 MAX_FIRST_CELLS = 20_000_000
+FILE_PRECISION = 2e-7  # mesh files often hold coordinates in single precision
 
 
 @dataclass(frozen=True)
@@ -113,8 +114,8 @@ def outer_facets(cells: np.ndarray) -> np.ndarray:
     return facets[np.bincount(numbers.ravel()) == 1]
 
 
-def show(point: np.ndarray) -> str:
-    return "(" + ", ".join(f"{coordinate:.6g}" for coordinate in point) + ")"
+def show(point: np.ndarray, digits: int = 6) -> str:
+    return "(" + ", ".join(f"{coordinate:.{digits}g}" for coordinate in point) + ")"
 
 
 def _check_cells(points: np.ndarray, cells: np.ndarray) -> None:

@@ -45,16 +45,21 @@ class CellField:
         if self.degree <= 1:
             return CellField(self.degree, corners @ values if self.degree else values)
         dim = corners.shape[1] - 1
-        kinds = shapes_of(corners)
-        order = np.argsort(kinds, kind="stable")
-        for alike in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1):
-            if len(alike):
-                nodes = lagrange_nodes(dim, self.degree) @ corners[alike[0]]
-                values[alike] = basis_at(lagrange(dim, self.degree), nodes) @ values[alike]
+        for alike in alike_children(corners):
+            nodes = lagrange_nodes(dim, self.degree) @ corners[alike[0]]
+            values[alike] = basis_at(lagrange(dim, self.degree), nodes) @ values[alike]
         return CellField(self.degree, values)
 
 
-def shapes_of(corners: np.ndarray) -> np.ndarray:
+def alike_children(corners: np.ndarray) -> list[np.ndarray]:
+    """The children with these barycentric corners, grouped by how they lie in their parents."""
+    kinds = _kinds(corners)
+    order = np.argsort(kinds, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1)
+    return [children for children in groups if len(children)]
+
+
+def _kinds(corners: np.ndarray) -> np.ndarray:
     """A number for each child, shared by those that lie alike in their parents."""
     flat = np.ascontiguousarray(corners + 0.0).reshape(len(corners), corners.shape[1] ** 2)
     if np.array_equal(halves := (2 * flat).astype(np.int64), 2 * flat):

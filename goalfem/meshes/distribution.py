@@ -65,7 +65,7 @@ def owned_piece(domain: Domain) -> tuple[np.ndarray, np.ndarray, CellData]:
     """This rank's points, and its cells by global point numbers. In rank order they join up."""
     geometry = domain.straight.geometry
     nodes = geometry.index_map()
-    numbers = np.append(np.arange(*nodes.local_range), nodes.ghosts)
+    numbers = parallel.global_numbers(nodes)
     return (
         geometry.x[: nodes.size_local, : domain.dim],
         numbers[geometry.dofmaps[0][: domain.owned]],

@@ -231,7 +231,7 @@ class Domain:
         """Points inside this rank's facets of a part."""
         facets = self.boundary(on, where).pairs
         inside = simplices.interior_samples(self.dim - 1, 7)
-        weights = inside @ np.eye(self.dim + 1)[simplices.facet_corners(self.dim)]
+        weights = inside @ simplices.facet_weights(self.dim)
         return self.place(facets[:, 0], weights[facets[:, 1]]).reshape(-1, self.dim)
 
     def require_cells(self, on: On | None, where: Where | None) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from dolfinx import la
 
+from goalfem import parallel
 from goalfem.meshes import simplices
 from goalfem.meshes.domain import Domain
 
@@ -13,16 +14,14 @@ class FacetSides:
     """The facets of the owned cells. Values on them are arrays (cell, its facet, ...)."""
 
     def __init__(self, domain: Domain) -> None:
-        self._dim, self._owned = dim, owned = domain.dim, domain.owned
+        dim, owned = domain.dim, domain.owned
+        self._dim = dim
         topology, geometry = domain.straight.topology, domain.straight.geometry
         topology.create_entities(dim - 1)
         topology.create_connectivity(dim, dim - 1)
         self._map = topology.index_map(dim - 1)
         self._facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[:owned]
-        nodes = geometry.index_map()
-        self._vertices = np.append(np.arange(*nodes.local_range), nodes.ghosts)[
-            geometry.dofmaps[0][:owned]
-        ]
+        self._vertices = parallel.global_numbers(geometry.index_map())[geometry.dofmaps[0][:owned]]
         self.count = self.sum(np.ones((owned, dim + 1)))
         """2 on an inner facet, else 1."""
 

@@ -11,11 +11,11 @@ from mpi4py import MPI
 from goalfem import parallel
 from goalfem.errors import InputError
 from goalfem.meshes import simplices
+from goalfem.meshes.arrays import FILE_PRECISION, show
 from goalfem.meshes.cells import lagrange, lagrange_nodes
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.selection import padded
 
-_FILE_PRECISION = 2e-7  # mesh files often hold coordinates in single precision
 _ROUND_OFF = 8 * np.finfo(float).eps
 _NEWTON_STEPS = 25
 _CHUNK = 20_000  # points pulled back at a time, to bound the memory
@@ -28,7 +28,7 @@ def locate(domain: Domain, point: Sequence[float] | np.ndarray) -> tuple[np.ndar
     to the nearest cell. Its reference coordinates then lie slightly outside.
     """
     at = _checked(domain, np.reshape(np.asarray(point, dtype=float), (1, -1)))[0]
-    slack = _FILE_PRECISION * (domain.extent + np.abs(at)) + 2 * domain.patches.deviation
+    slack = FILE_PRECISION * (domain.extent + np.abs(at)) + 2 * domain.patches.deviation
     cells = _candidates(domain, at, slack)
     found = _PullBack(_nodes(domain, cells), at)
     if parallel.anywhere(domain.comm, found.inside):
@@ -43,7 +43,7 @@ def locate(domain: Domain, point: Sequence[float] | np.ndarray) -> tuple[np.ndar
     gaps = np.where(true_gaps <= 1, gaps, np.inf)
     least = domain.comm.allreduce(gaps.min(initial=np.inf), op=MPI.MIN)
     if least == np.inf:
-        raise InputError(f"the point {_show(at)} lies outside the mesh.")
+        raise InputError(f"the point {show(at, digits=15)} lies outside the mesh.")
     chosen = gaps <= least * (1 + 1e-9)
     # A cell that is tiny beside the gap cannot be extrapolated from.
     far = (gaps <= 1) & (found.weights.min(axis=1) < -0.1)
@@ -81,16 +81,12 @@ def values_at(function: Any, domain: Domain, points: Sequence | np.ndarray) -> n
 def _checked(domain: Domain, points: np.ndarray) -> np.ndarray:
     if len(points) and points.shape[1] != domain.dim:
         raise InputError(
-            f"the point {_show(points[0])} needs {domain.dim} "
+            f"the point {show(points[0], digits=15)} needs {domain.dim} "
             f"coordinate{'s' * (domain.dim > 1)} on this mesh, not {points.shape[1]}."
         )
     if (odd := ~np.isfinite(points).all(axis=1)).any():
-        raise InputError(f"the point {_show(points[odd.argmax()])} is not finite.")
+        raise InputError(f"the point {show(points[odd.argmax()], digits=15)} is not finite.")
     return points
-
-
-def _show(point: np.ndarray) -> str:
-    return "(" + ", ".join(f"{coordinate:.15g}" for coordinate in point) + ")"
 
 
 def _candidates(domain: Domain, point: np.ndarray, slack: np.ndarray) -> np.ndarray:

@@ -75,11 +75,6 @@ class Pieces:
         halves.corners[np.arange(len(halves)), ends.T.ravel()] = np.tile(middles, (2, 1))
         return halves
 
-    def shrunk(self, towards: np.ndarray, factor: float) -> "Pieces":
-        """Each piece scaled about a barycentric point of its own."""
-        fixed = self.corners[:, :1] + towards[:, None] @ (self.corners - self.corners[:, :1])
-        return replace(self, corners=fixed + factor * (self.corners - fixed))
-
 
 def cell_pieces(corners: np.ndarray, patch: np.ndarray, patches: Patches) -> Pieces:
     return Pieces(corners, np.arange(len(corners)), patch, patches)

@@ -10,8 +10,7 @@ from goalfem.errors import InputError
 from goalfem.formulas.evaluate import PointEvaluator, lowered
 from goalfem.formulas.formula import Formula, as_condition
 from goalfem.formulas.intervals import bounds
-
-_FILE_PRECISION = 2e-7  # mesh files often hold coordinates in single precision
+from goalfem.meshes.arrays import FILE_PRECISION
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +78,7 @@ class _FacetEvaluator(PointEvaluator):
         super().__init__(centres)
         self._corners = first_corners
         size = np.ptp(first_corners, axis=1).max(axis=1)[:, None, None]
-        slack = _FILE_PRECISION * (extent + np.abs(first_corners))
+        slack = FILE_PRECISION * (extent + np.abs(first_corners))
         self._slack = np.minimum(slack, 1e-3 * size) if first_corners.shape[2] > 1 else 1e-5 * slack
 
     def compute(self, node: Any, component: tuple[int, ...], indices: dict[int, int]) -> Any:

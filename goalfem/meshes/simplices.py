@@ -20,6 +20,11 @@ def facet_corners(dim: int) -> np.ndarray:
     return np.array(basix.topology(cell_type(dim))[dim - 1])
 
 
+def facet_weights(dim: int) -> np.ndarray:
+    """The same corners in barycentric coordinates: (facet, its corner, the cell's corner)."""
+    return np.eye(dim + 1)[facet_corners(dim)]
+
+
 @cache
 def opposite_corners(dim: int) -> np.ndarray:
     """For each facet, the corner that is not on it."""
@@ -39,11 +44,17 @@ def to_barycentric(reference: np.ndarray) -> np.ndarray:
 
 
 @cache
+def gauss_rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Barycentric points, and weights that add up to the size of the reference simplex."""
+    if dim == 0:
+        return np.ones((1, 1)), np.ones(1)
+    points, weights = basix.make_quadrature(cell_type(dim), degree)
+    return to_barycentric(np.asarray(points)), np.asarray(weights)
+
+
 def interior_samples(dim: int, degree: int) -> np.ndarray:
     """Barycentric coordinates of well spread points inside a simplex."""
-    if dim == 0:
-        return np.ones((1, 1))
-    return to_barycentric(np.asarray(basix.make_quadrature(cell_type(dim), degree)[0]))
+    return gauss_rule(dim, degree)[0]
 
 
 def determinants(spans: np.ndarray) -> np.ndarray:

@@ -50,10 +50,9 @@ def paragraph(text: str, style: str = "") -> str:
 
 
 def figure(image: Path | bytes, caption: str = "") -> str:
-    """A PNG or SVG file, or the content of one, embedded."""
+    """A PNG file, or the content of one, embedded."""
     content = image if isinstance(image, bytes) else image.read_bytes()
-    kind = "png" if content.startswith(b"\x89PNG") else "svg+xml"
-    source = f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+    source = f"data:image/png;base64,{base64.b64encode(content).decode()}"
     below = f"<figcaption>{escape(caption)}</figcaption>" if caption else ""
     return f'<figure><img alt="{escape(caption)}" src="{source}">{below}</figure>\n'
 

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import cpp, fem, la
 from dolfinx.mesh import CellType
 
+from goalfem import parallel
 from goalfem.meshes import simplices
 from goalfem.meshes.cells import basis_at, lagrange
 from goalfem.meshes.domain import Domain
@@ -61,7 +62,7 @@ def on_nodes(
     else:
         nodes, index_map = dofmap.list, dofmap.index_map
         count, owned = index_map.size_local + index_map.num_ghosts, index_map.size_local
-        numbers = np.append(np.arange(*index_map.local_range), index_map.ghosts)
+        numbers = parallel.global_numbers(index_map)
 
     def at_nodes(values: np.ndarray, jumps: bool = False) -> np.ndarray:
         if jumps and dofmap is not None:

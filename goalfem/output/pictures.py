@@ -98,7 +98,7 @@ def draw_parts(folder: Path, domain: Domain) -> Pictures:
         arrays[f"cells_region_{place}"] = np.isin(domain.data.region[: domain.owned], classes)
     cells, local = domain.labelled_facets.T
     facet_classes = domain.parts.facet_class[domain.data.facets[cells, local]]
-    weights = np.eye(domain.dim + 1)[simplices.facet_corners(domain.dim)]
+    weights = simplices.facet_weights(domain.dim)
     if domain.dim == 2:
         weights = np.linspace(weights[:, 0], weights[:, 1], nodal.degree + 1, axis=1)
     for place, classes in enumerate(domain.parts.boundaries.values()):

@@ -71,10 +71,10 @@ def figure(*plots: Plot, columns: int = 2) -> Any:
     return drawn
 
 
-def image(*plots: Plot, columns: int = 2, kind: Literal["png", "svg", "pdf"] = "png") -> bytes:
-    """The content of an image file."""
+def image(*plots: Plot, columns: int = 2) -> bytes:
+    """The content of a PNG file."""
     content = io.BytesIO()
-    figure(*plots, columns=columns).savefig(content, format=kind, dpi=150)
+    figure(*plots, columns=columns).savefig(content, format="png", dpi=150)
     return content.getvalue()
 
 

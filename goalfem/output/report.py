@@ -6,15 +6,9 @@ from pathlib import Path
 from goalfem.output import html, plots
 from goalfem.output.digits import with_error_bar
 from goalfem.output.pictures import Pictures
-from goalfem.output.summary import Summary
+from goalfem.output.summary import ENDINGS, Summary
 from goalfem.output.tables import Column, Table
 
-_ENDINGS = {
-    "converged": "Converged",
-    "limit": "Stopped at a limit",
-    "interrupted": "Interrupted",
-    "failed": "Failed",
-}
 _CAPTIONS = {
     "mesh": "The last mesh.",
     "u": "The solution.",
@@ -72,7 +66,7 @@ def answer_blocks(summary: Summary) -> list[str]:
             distance = f"{gap:.1e}" if gap >= blur else f"about {blur:.0e} at most"
             facts.append(f"The exact value {goal['exact']:.14g} is {distance} away.")
         blocks.append(html.paragraph(" ".join(facts), "note"))
-    ending, count, ranks = _ENDINGS[summary["status"]], len(summary["steps"]), summary["ranks"]
+    ending, count, ranks = ENDINGS[summary["status"]], len(summary["steps"]), summary["ranks"]
     if count:
         ending += (
             f" after {count} step{'s' * (count > 1)}, with {summary['dofs']:,} unknowns, "

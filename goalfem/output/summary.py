@@ -8,6 +8,12 @@ from typing import Any
 from goalfem.adaptivity.results import Answer, Result, Step
 
 FORMAT = 1
+ENDINGS = {
+    "converged": "Converged",
+    "limit": "Stopped at a limit",
+    "interrupted": "Interrupted",
+    "failed": "Failed",
+}
 
 type Summary = dict[str, Any]
 type Exact = Mapping[str, float | None] | None

@@ -11,6 +11,8 @@ from itertools import groupby
 from numbers import Integral, Real
 from typing import Any
 
+from goalfem.output.text import one_line
+
 type Row = Mapping[str, Any]
 type Cell = str | int | float | None
 
@@ -74,10 +76,10 @@ class Table:
         headings, blocks = self._cells()
         widths = _widths(headings, blocks)
         rule = "-" * (sum(widths) + 2 * len(widths) - 2)
-        lines = [_one_line(self.title)] if self.title else []
+        lines = [one_line(self.title)] if self.title else []
         for block in [[headings], *blocks]:
             lines += ["  ".join(self._padded(row, widths)).rstrip() for row in block] + [rule]
-        return "\n".join(lines + ([_one_line(self.note)] if self.note else [])) + "\n"
+        return "\n".join(lines + ([one_line(self.note)] if self.note else [])) + "\n"
 
     def markdown(self) -> str:
         headings, blocks = self._cells()
@@ -96,7 +98,7 @@ class Table:
         """A bare tabular, to be \\input in any float; it needs no package."""
         headings, blocks = self._cells()
         layout = "".join("l" if is_text else "r" for is_text in self._is_text())
-        lines = [f"% {_one_line(text)}" for text in (self.title, self.note) if text]
+        lines = [f"% {one_line(text)}" for text in (self.title, self.note) if text]
         lines += [rf"\begin{{tabular}}{{{layout}}}", r"\hline"]
         for block in [[headings], *blocks]:
             lines += [" & ".join(map(_latex, row)) + r" \\" for row in block] + [r"\hline"]
@@ -127,7 +129,7 @@ class Table:
     def _cells(self) -> tuple[list[str], list[list[list[str]]]]:
         shown = [column for column in self.columns if column.shown]
         blocks = groupby(self.rows, lambda row: [row.get(key) for key in self.blocks])
-        return [_one_line(column.heading or column.key) for column in shown], [
+        return [one_line(column.heading or column.key) for column in shown], [
             [[_formatted(row.get(c.key), c.format) for c in shown] for row in block]
             for _, block in blocks
         ]
@@ -153,11 +155,7 @@ def _formatted(value: Any, specification: str) -> str:
     cell = _plain(value)
     if isinstance(cell, float):
         return format(cell, specification)
-    return ABSENT if cell is None else _one_line(str(cell))
-
-
-def _one_line(text: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in text)
+    return ABSENT if cell is None else one_line(str(cell))
 
 
 def _widths(headings: list[str], blocks: list[list[list[str]]]) -> list[int]:
@@ -173,7 +171,7 @@ def _inert(cell: Cell) -> Cell:
 
 def _markdown(text: str) -> str:
     # An underscore inside a word means nothing to Markdown.
-    return re.sub(r"[\\`*\[\]<>|&~$#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", _one_line(text))
+    return re.sub(r"[\\`*\[\]<>|&~$#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", one_line(text))
 
 
 def _latex(text: str) -> str:

@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from goalfem.adaptivity.results import Result, Step
 from goalfem.output.digits import with_error_bar
+from goalfem.output.summary import ENDINGS
 
 _QUIET_SECONDS = 5.0  # how long a log may stay silent before it gets a line of progress
 
@@ -154,10 +155,9 @@ def answers(result: Result) -> str:
     for name, answer in result.goals.items():
         unmet = "" if answer.converged else f"   (the tolerance {answer.tolerance:.2g} is not met)"
         lines.append(f"{name} = {with_error_bar(answer.value, answer.error)}{unmet}")
-    ending = {"converged": "Converged", "limit": "Stopped at a limit"}.get(result.status)
     count = len(result.steps)
     lines.append(
-        f"{ending or result.status.capitalize()} after {count} step{'s' * (count != 1)}, "
+        f"{ENDINGS[result.status]} after {count} step{'s' * (count != 1)}, "
         f"with {result.dofs:,} unknowns, in {result.seconds:.2f} s."
     )
     return "\n".join(lines)

@@ -13,6 +13,7 @@ from goalfem.meshes.domain import Domain
 from goalfem.output.files import replacing, write_atomically
 from goalfem.output.nodal import NodalMesh, degree_of, is_continuous, on_nodes
 from goalfem.output.tags import Tags
+from goalfem.output.text import one_line
 
 _LINEAR_TYPES = {1: 3, 2: 5, 3: 10}
 _LAGRANGE_TYPES = {1: 68, 2: 69, 3: 71}
@@ -50,16 +51,11 @@ def write_pvd(path: Path, steps: Mapping[int, str]) -> None:
     write_atomically(path, _opening("Collection", ["<Collection>", *rows, "</Collection>"]) + _END)
 
 
-def printable(text: str) -> str:
-    """The text without the control characters that XML cannot hold."""
-    return "".join(character if character.isprintable() else " " for character in text)
-
-
 _END = "\n</VTKFile>\n"
 
 
 def _quoted(text: str) -> str:
-    return quoteattr(printable(text), {'"': "&quot;"})
+    return quoteattr(one_line(text), {'"': "&quot;"})
 
 
 def _opening(kind: str, lines: Iterable[str]) -> str:

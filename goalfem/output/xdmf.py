@@ -17,7 +17,7 @@ from goalfem.meshes.formats.xdmf import PARTS
 from goalfem.output.files import replacing, write_atomically
 from goalfem.output.nodal import NodalMesh, on_nodes
 from goalfem.output.tags import Tags
-from goalfem.output.vtu import printable
+from goalfem.output.text import one_line
 
 _TOPOLOGIES = {
     1: ("Polyvertex", "PolyLine", "Triangle", "Tetrahedron"),
@@ -71,7 +71,7 @@ def write_xdmf(path: Path, domain: Domain, fields: Mapping[str, Any]) -> None:
 
     def attribute(parent: Element, name: str, dataset: str, centre: str) -> Element:
         kind = _KINDS.get(shapes[dataset][1], "Matrix")
-        traits = {"Name": printable(name), "AttributeType": kind, "Center": centre}
+        traits = {"Name": one_line(name), "AttributeType": kind, "Center": centre}
         item(element := SubElement(parent, "Attribute", traits), dataset)
         return element
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from goalfem.adaptivity.goals import Goal, Integral, Mean, PointValue
+from goalfem.adaptivity.goals import PART_KINDS, Goal, Integral, Mean, PointValue
 from goalfem.adaptivity.reaction import Reaction
 from goalfem.errors import blaming
 from goalfem.formulas.formula import AXES
@@ -49,7 +49,7 @@ def read_goals(tables: list[Table], domain: Domain, own_tolerances: bool) -> lis
 def _part(table: Table, kind: str, domain: Domain) -> dict[str, Any]:
     part: dict[str, Any] = {}
     if "over" in table:
-        part["over"] = table["over"].choice(("region", "boundary"))
+        part["over"] = table["over"].choice(PART_KINDS)
     if "where" in table:
         part["where"] = table["where"].formula()
     if "on" in table:

@@ -6,8 +6,10 @@ from goalfem.errors import InputError, suggestion
 from goalfem.formulas.formula import AXES, Formula, abstract_mesh
 from goalfem.formulas.parser import as_name
 from goalfem.problemfile.entries import Entry, Table
+from goalfem.solvers.coefficients import MANUFACTURED
+from goalfem.solvers.problem import FREE
 
-_RESERVED = (*AXES, "u", "free", "manufactured")
+_RESERVED = (*AXES, "u", FREE, MANUFACTURED)
 
 
 def read_parameters(table: Table, overrides: Mapping[str, str | float]) -> dict[str, Formula]:

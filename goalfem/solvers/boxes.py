@@ -77,7 +77,7 @@ class Boxes:
         if not on_facets:
             return Sampler(mesh, self.entities, weights[0] if is_shared else weights), density
         cells, facets = self.entities.T
-        corners = np.eye(self.dim + 2)[simplices.facet_corners(self.dim + 1)[facets]]
+        corners = simplices.facet_weights(self.dim + 1)[facets]
         return Sampler(mesh, cells, weights @ corners, facets), density
 
 

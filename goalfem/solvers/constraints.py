@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -54,6 +53,7 @@ def constrain(
         facets = space.domain.boundary(condition.on, condition.where).pairs
         for components, data in pieces(condition, field.dofs.shape[2]):
             dofs = facet_dofs(field, facets)[:, :, components]
+            sizes: np.ndarray | float
             if projected and field.is_nodal and space.domain.dim > 1:
                 given, sizes = _facet_projections(space, field, facets, data, len(components))
             else:
@@ -157,9 +157,9 @@ def _facet_projections(
     """The nodal values of the data's L2 projection on each facet, and the facets' sizes."""
     domain, dim, (cells, sides) = space.domain, space.domain.dim, facets.T
     rule = 2 * field.element.embedded_superdegree + 3
-    points, weights = basix.make_quadrature(simplices.cell_type(dim - 1), rule)
-    corners = np.eye(dim + 1)[simplices.facet_corners(dim)]
-    inside = simplices.to_barycentric(np.asarray(points)) @ corners
+    points, weights = simplices.gauss_rule(dim - 1, rule)
+    corners = simplices.facet_weights(dim)
+    inside = points @ corners
     basis = np.take_along_axis(basis_at(field.basis, inside), _closures(field)[:, None], axis=2)
     tested = basis.transpose(0, 2, 1) * weights
     at = _Nodes(domain.place(cells, inside[sides]), domain, cells, inside[sides])

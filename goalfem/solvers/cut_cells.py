@@ -13,11 +13,12 @@ from goalfem.formulas.evaluate import lowered
 from goalfem.formulas.features import level_sets
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.selection import Selection
+from goalfem.meshes.simplices import gauss_rule
 from goalfem.solvers import hiding
 from goalfem.solvers.boxes import Boxes, lattice
 from goalfem.solvers.forms import selection_of
 from goalfem.solvers.problem import Problem
-from goalfem.solvers.sampling import batches, gauss_rule, prepared
+from goalfem.solvers.sampling import batches, prepared
 
 _PIECES = {1: 240, 2: 8, 3: 4}  # along each edge
 

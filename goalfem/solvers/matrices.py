@@ -7,6 +7,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from goalfem import parallel
 from goalfem.solvers.spaces import Space
 
 
@@ -55,7 +56,5 @@ def assembled(form: fem.Form, space: Space) -> Any:
     starts = rows.indptr[: space.owned + 1]
     columns = rows.indices[: starts[-1]]
     if space.comm.size > 1:
-        numbers = rows.index_map(1)
-        known = np.append(np.arange(*numbers.local_range), numbers.ghosts)
-        columns = known.astype(PETSc.IntType)[columns]
+        columns = parallel.global_numbers(rows.index_map(1)).astype(PETSc.IntType)[columns]
     return from_rows(space, space.owned, starts, columns, rows.data[: starts[-1]], is_sorted=True)

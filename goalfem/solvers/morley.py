@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from goalfem import parallel
 from goalfem.errors import InputError
 from goalfem.formulas.evaluate import PointEvaluator, evaluate
 from goalfem.formulas.formula import Data, as_expression
@@ -91,7 +92,7 @@ class MorleySpace:
         values = np.broadcast_to(table[0, :3], slopes.shape)
         blocks = np.linalg.inv(np.concatenate([values, slopes], axis=1))
 
-        numbers = np.append(np.arange(*self._map.local_range), self._map.ghosts)
+        numbers = parallel.global_numbers(self._map)
         rows, columns = np.broadcast_arrays(
             self.broken.dofmap.list[: len(blocks), :, None], numbers[self._unknowns][:, None, :]
         )

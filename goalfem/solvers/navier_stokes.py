@@ -132,9 +132,9 @@ def _check_inflow(boundaries: Boundaries, domain: Domain) -> None:
 def _facet_rule(domain: Domain, facets: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Points (facet, point, axis) on the true boundary, and outward normals times weights."""
     dim = domain.dim
-    inside, weights = basix.make_quadrature(simplices.cell_type(dim - 1), degree)
-    corners = np.eye(dim + 1)[simplices.facet_corners(dim)][facets[:, 1]]
-    at = simplices.to_barycentric(inside) @ corners
+    inside, weights = simplices.gauss_rule(dim - 1, degree)
+    corners = simplices.facet_weights(dim)[facets[:, 1]]
+    at = inside @ corners
     apex = np.eye(dim + 1)[simplices.opposite_corners(dim)][facets[:, 1], None]
 
     def slope(direction: np.ndarray) -> np.ndarray:
@@ -144,4 +144,4 @@ def _facet_rule(domain: Domain, facets: np.ndarray, degree: int) -> tuple[np.nda
     edges = [slope(corners[:, [i]] - corners[:, [0]]) for i in range(1, dim)]
     normals = np.cross(edges[0], edges[1]) if dim == 3 else edges[0][..., ::-1] * np.array([1, -1])
     outward = -np.sign(np.sum(normals * slope(apex - at), axis=2, keepdims=True))
-    return domain.place(facets[:, 0], at), normals * outward * np.asarray(weights)[:, None]
+    return domain.place(facets[:, 0], at), normals * outward * weights[:, None]

@@ -4,7 +4,7 @@ Nothing is compiled, and each cell may have points of its own.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, ClassVar
 
 import basix
@@ -37,15 +37,6 @@ def prepared(expression: Any, mesh: Mesh) -> Any:
     for _ in range(2):  # Derivatives bring in more geometry.
         expression = apply_derivatives(apply_geometry_lowering(expression, kept))
     return expression
-
-
-@cache
-def gauss_rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Barycentric points, and weights that add up to the size of the reference simplex."""
-    if dim == 0:
-        return np.ones((1, 1)), np.ones(1)
-    points, weights = basix.make_quadrature(simplices.cell_type(dim), degree)
-    return simplices.to_barycentric(np.asarray(points)), np.asarray(weights)
 
 
 def batches(count: int, points_each: int) -> Iterator[slice]:
@@ -125,9 +116,9 @@ class Sampler(PointEvaluator):
                 start, end = basix.topology(simplices.cell_type(self._dim))[1][component[0]]
                 return (self._spans[:, end] - self._spans[:, start])[:, component[1], None]
             case classes.ReferenceCellVolume():
-                return gauss_rule(self._dim, 0)[1].sum()
+                return simplices.gauss_rule(self._dim, 0)[1].sum()
             case classes.ReferenceFacetVolume():
-                return gauss_rule(self._dim - 1, 0)[1].sum()
+                return simplices.gauss_rule(self._dim - 1, 0)[1].sum()
             case classes.ReferenceNormal():
                 return self._of_facets(basix.cell.facet_outward_normals)[:, component[0], None]
             case classes.CellFacetJacobian():

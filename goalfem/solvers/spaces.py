@@ -9,6 +9,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem, la
 
+from goalfem import parallel
 from goalfem.meshes import simplices
 from goalfem.meshes.cells import CellField, basis_at, lagrange, lagrange_nodes
 from goalfem.meshes.domain import Domain
@@ -85,7 +86,7 @@ class Space:
 
     @cached_property
     def global_numbers(self) -> np.ndarray:
-        blocks = np.append(np.arange(*self._numbers.local_range), self._numbers.ghosts)
+        blocks = parallel.global_numbers(self._numbers)
         return (blocks[:, None] * self.block + np.arange(self.block)).ravel()
 
     @cached_property

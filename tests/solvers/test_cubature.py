@@ -8,9 +8,10 @@ from dolfinx import fem
 
 from goalfem.formulas.formula import as_expression
 from goalfem.meshes.grids import grid
+from goalfem.meshes.simplices import gauss_rule
 from goalfem.solvers.cubature import integrate_adaptively
 from goalfem.solvers.norms import error_norms
-from goalfem.solvers.sampling import Sampler, gauss_rule, prepared
+from goalfem.solvers.sampling import Sampler, prepared
 
 
 def integral(domain, text, entities=None, rtol=1e-9):

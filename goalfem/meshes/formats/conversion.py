@@ -7,7 +7,13 @@ import numpy as np
 
 from goalfem.errors import InputError
 from goalfem.meshes import simplices
-from goalfem.meshes.arrays import MeshArrays, build_mesh, check_first_size, outer_facets
+from goalfem.meshes.arrays import (
+    FILE_PRECISION,
+    MeshArrays,
+    build_mesh,
+    check_first_size,
+    outer_facets,
+)
 from goalfem.meshes.formats import curving, faults, shapes
 from goalfem.meshes.formats.saved import Block, SavedMesh
 from goalfem.meshes.formats.splitting import Pieces, face_vertices, split_cells
@@ -90,7 +96,7 @@ def _flattened(points: np.ndarray, blocks: list[Block], dim: int) -> tuple[np.nd
     if len(extent) < dim:
         raise InputError(f"the cells are {dim}D, but the points are {len(extent)}D.")
     axes = np.sort(np.argsort(-extent, kind="stable")[:dim])
-    if (np.delete(extent, axes) > 2e-7 * extent.max()).any():
+    if (np.delete(extent, axes) > FILE_PRECISION * extent.max()).any():
         kind, missing = ("curve", "Surface") if dim == 1 else ("surface", "Volume")
         raise InputError(
             f"the cells form a {kind} in space, which goalfem cannot solve on. If they are only "

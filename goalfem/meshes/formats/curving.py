@@ -6,7 +6,7 @@ import numpy as np
 
 from goalfem.errors import InputError
 from goalfem.meshes import simplices
-from goalfem.meshes.arrays import show
+from goalfem.meshes.arrays import FILE_PRECISION, show
 from goalfem.meshes.cells import lagrange, lagrange_nodes
 from goalfem.meshes.formats import shapes
 from goalfem.meshes.formats.saved import Block
@@ -75,4 +75,5 @@ def _precision(points: np.ndarray) -> float:
     """The relative precision that the coordinates seem to have been saved with."""
     sample = points.ravel()[:: 1 + points.size // 3000]
     is_short = all(float(f"{x:.10g}") == x for x in sample.tolist())
-    return 2e-7 if is_short or np.array_equal(sample, sample.astype(np.float32)) else 1e-11
+    is_single = np.array_equal(sample, sample.astype(np.float32))
+    return FILE_PRECISION if is_short or is_single else 1e-11

@@ -11,6 +11,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from goalfem.output.text import one_line
+
 type Arrays = dict[str, np.ndarray]
 type Job = dict[str, Any]
 
@@ -86,7 +88,7 @@ class Scale:
 
 
 def set_title(axes: Any, text: str) -> None:
-    axes.set_title(textwrap.fill(_printable(text), 70), parse_math=False, fontsize=11)
+    axes.set_title(textwrap.fill(one_line(text), 70), parse_math=False, fontsize=11)
 
 
 def region_colour(place: int) -> str:
@@ -119,7 +121,7 @@ def add_legend(axes: Any, job: Job) -> None:
         for place in range(len(job["boundaries"]))
     ]
     handles += [Patch(fc=region_colour(place), ec="0.5") for place in range(len(job["regions"]))]
-    names = [_printable(name)[:40] for name in job["boundaries"] + job["regions"]]
+    names = [one_line(name)[:40] for name in job["boundaries"] + job["regions"]]
     if len(names) > _MOST_IN_LEGEND:
         names[_MOST_IN_LEGEND:] = [f"and {len(names) - _MOST_IN_LEGEND} more"]
         handles[_MOST_IN_LEGEND:] = [Patch(alpha=0)]
@@ -127,7 +129,3 @@ def add_legend(axes: Any, job: Job) -> None:
         placing = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
         for text in axes.legend(handles, names, fontsize=9, **placing).get_texts():
             text.set_parse_math(False)
-
-
-def _printable(text: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in text)
