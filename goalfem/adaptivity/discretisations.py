@@ -18,7 +18,7 @@ from goalfem.meshes.refinement import refine
 from goalfem.solvers import forms
 from goalfem.solvers.carried import carried_name, fields_of, on_domain
 from goalfem.solvers.cut_cells import across_jumps
-from goalfem.solvers.discrete import solve_system
+from goalfem.solvers.discrete import check_parts, solve_system
 from goalfem.solvers.morley_methods import morley_plate
 from goalfem.solvers.plate import Plate
 from goalfem.solvers.problem import Problem
@@ -95,6 +95,7 @@ def _galerkin(
     problem: Problem, domain: Domain, degree: int, options: Mapping[str, Any], last: Any
 ) -> System:
     system = System(problem, domain, degree, options)
+    check_parts(domain, problem.conditions, system.form)
     if forms.has_inner_facets(system.form) and (ghosted := with_ghosts(domain)) is not domain:
         system = System(problem, ghosted, degree, options)
     start = None

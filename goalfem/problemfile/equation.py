@@ -9,9 +9,8 @@ from typing import Any
 from goalfem.formulas.formula import Data, Formula
 from goalfem.meshes.domain import Domain
 from goalfem.problemfile.entries import Components, Entry, Table
+from goalfem.solvers.coefficients import MANUFACTURED
 from goalfem.solvers.problem import FREE, Dirichlet, Flux, Problem
-
-MANUFACTURED = "manufactured"
 
 type Reader = Callable[[Entry, Domain], Any]
 
@@ -167,7 +166,6 @@ def _conditions(table: Table, kind: Kind, domain: Domain, exact: Data | None) ->
     if on is not None:
         with table["on"].blamed():
             domain.parts.facet_labels(on)
-    domain.require_facets(on, where)
 
     conditions, has_free = [], False
     for key in given:

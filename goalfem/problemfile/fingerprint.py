@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from goalfem.problemfile.equation import MANUFACTURED
 from goalfem.problemfile.settings import TOLERANCES
+from goalfem.solvers.coefficients import MANUFACTURED
 
-_CAN_NAME_FILES = (".xdmf", ".geo", ".inp")
+_CAN_NAME_FILES = (".xdmf", ".xmf", ".geo", ".inp")
 _FILE_NAME = re.compile(
     rb"""(?<=["'>=])\s*+([^"'<>=\n]{1,300}?\.(?:h5|hdf5?|bin|geo|step|stp|brep|inp))\b""",
     re.IGNORECASE,

@@ -11,6 +11,7 @@ from goalfem import parallel
 from goalfem.errors import InputError
 from goalfem.formulas.formula import Data
 from goalfem.meshes.domain import Domain
+from goalfem.meshes.fitting import fit
 from goalfem.solvers.coefficients import Shape, is_manufactured, label_of, require_finite, shaped
 from goalfem.solvers.constraints import pieces
 from goalfem.solvers.problem import Dirichlet, Flux
@@ -20,6 +21,25 @@ def exact_solution(exact: Data | None, mesh: Any, shape: Shape) -> Any:
     if exact is None:
         raise InputError('"manufactured" needs an exact solution to be derived from: give [exact].')
     return shaped("exact", exact, mesh, {}, [shape])
+
+
+def fitted_to(domain: Domain, conditions: Sequence[Any]) -> Domain:
+    """The domain with facets that end where the conditions' parts do, as `solve` will have it."""
+    found = (domain.boundary(c.on, c.where).chosen_by for c in conditions)
+    return fit(domain, [], [where for where in found if where is not None])
+
+
+def is_missed(domain: Domain, condition: Any) -> bool:
+    """Whether a condition's part has no facet. It may yet be a piece of one."""
+    return not parallel.anywhere(
+        domain.comm, domain.boundary(condition.on, condition.where).count > 0
+    )
+
+
+def require_part(domain: Domain, condition: Any) -> None:
+    """Raise if a condition's part is empty, and not just narrower than the facets."""
+    seeing = fitted_to(domain, [condition]) if is_missed(domain, condition) else domain
+    seeing.require_facets(condition.on, condition.where)
 
 
 class Boundaries:
@@ -43,7 +63,7 @@ class Boundaries:
         for condition in conditions:
             if not isinstance(condition, Dirichlet | Flux):
                 raise InputError(f"this equation takes no {type(condition).__name__.lower()}.")
-            domain.require_facets(condition.on, condition.where)
+            require_part(domain, condition)
         self.fluxes = [c for c in conditions if isinstance(c, Flux)]
         self.values = [
             self._checked(c, domain, exact_value) for c in conditions if isinstance(c, Dirichlet)
@@ -52,7 +72,7 @@ class Boundaries:
             given = self._flux(flux, domain, fields)
             points = domain.facet_samples(flux.on, flux.where)
             require_finite(domain, label_of(self._name, flux.value), given, points)
-            if not parallel.anywhere(domain.comm, ~self.is_fixed(domain, flux).all(axis=1)):
+            if self._is_idle(flux, domain) and self._is_idle(flux, fitted_to(domain, conditions)):
                 raise InputError(
                     f"{label_of(self._name, flux.value)} has no effect: another condition fixes "
                     "the value on all of that boundary. Give each condition its own part."
@@ -75,6 +95,9 @@ class Boundaries:
                 fixed[facets[:, :1], facets[:, 1:], components] = True
         facets = domain.boundary(part.on, part.where).pairs
         return fixed[facets[:, 0], facets[:, 1]]
+
+    def _is_idle(self, flux: Flux, domain: Domain) -> bool:
+        return not parallel.anywhere(domain.comm, ~self.is_fixed(domain, flux).all(axis=1))
 
     def _flux(self, flux: Flux, domain: Domain, fields: Mapping[str, Any]) -> Any:
         if is_manufactured(flux.value):

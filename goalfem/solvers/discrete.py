@@ -1,10 +1,13 @@
 """Solving a problem on one mesh."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
+from goalfem import parallel
 from goalfem.errors import InputError
 from goalfem.meshes.distribution import with_ghosts
 from goalfem.meshes.domain import Domain
@@ -27,6 +30,7 @@ def solve_once(
     """
     check_degree(problem, degree)
     system = System(problem, problem.domain if domain is None else domain, degree, options)
+    check_parts(system.domain, problem.conditions, system.form)
     if forms.has_inner_facets(system.form) and system.domain.comm.size > 1:
         system = System(problem, with_ghosts(system.domain), degree, options)
     solution, inverse = solve_system(system, rtol=1e-13, is_first=True)
@@ -41,6 +45,18 @@ def check_degree(problem: Problem, degree: int) -> None:
         raise InputError(
             f"degree = {degree} is too low: this equation needs at least {problem.lowest_degree}."
         )
+
+
+def check_parts(domain: Domain, conditions: Sequence[Any], form: ufl.Form) -> None:
+    """For a mesh that is taken as it is, and not fitted: no part may fall between its facets."""
+    parts = [domain.boundary(condition.on, condition.where) for condition in conditions]
+    parts += map(forms.selection_of, form.integrals_by_type("exterior_facet"))
+    for part in parts:
+        if part.chosen_by is not None and not parallel.anywhere(domain.comm, part.count > 0):
+            raise InputError(
+                "a boundary condition's where selects no facet of the mesh, which is taken as "
+                "it is here. Start from a finer one."
+            )
 
 
 def solve_system(

@@ -9,7 +9,7 @@ from ufl import dot, grad, inner
 from goalfem.errors import InputError, suggestion
 from goalfem.formulas.formula import Data, as_expression
 from goalfem.meshes.domain import Domain
-from goalfem.solvers.discrete import solve_once
+from goalfem.solvers.discrete import check_parts, solve_once
 from goalfem.solvers.morley import MorleySpace
 from goalfem.solvers.plate import Plate, Slope
 from goalfem.solvers.problem import Dirichlet, Problem
@@ -22,7 +22,9 @@ def morley_plate(problem: Plate, domain: Domain | None = None) -> tuple[fem.Func
     space = MorleySpace(domain or problem.domain)
     u, v = ufl.TrialFunction(space.broken), ufl.TestFunction(space.broken)
     left, right = problem.stiffness(u, v, space.domain), problem.load(v, space.domain)
-    return space.solve(left, right, [*problem.conditions, *problem.slopes], 8), space.dofs
+    conditions: list[Dirichlet | Slope] = [*problem.conditions, *problem.slopes]
+    check_parts(space.domain, conditions, left - right)
+    return space.solve(left, right, conditions, 8), space.dofs
 
 
 def morley_wang_xu(

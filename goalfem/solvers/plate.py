@@ -19,7 +19,13 @@ from goalfem.formulas.formula import Data
 from goalfem.meshes import simplices
 from goalfem.meshes.domain import Domain, Where
 from goalfem.meshes.parts import On
-from goalfem.solvers.boundaries import Boundaries, exact_solution
+from goalfem.solvers.boundaries import (
+    Boundaries,
+    exact_solution,
+    fitted_to,
+    is_missed,
+    require_part,
+)
 from goalfem.solvers.coefficients import (
     Coefficient,
     is_manufactured,
@@ -197,7 +203,7 @@ class _SlopeOf:
 
 
 def _checked(slope: Slope, domain: Domain, known: Callable[[Any], Any]) -> Slope:
-    domain.require_facets(slope.on, slope.where)
+    require_part(domain, slope)
     label = label_of("slope", slope.value)
     if (domain.parts.facet_labels(slope.on) & ~domain.parts.facet_is_outer).any():
         raise InputError(
@@ -220,7 +226,7 @@ def _check_held(
         pairs = np.vstack(
             [np.empty((0, 2), int), *(domain.boundary(p.on, p.where).pairs for p in parts)]
         )
-        ends = np.eye(domain.dim + 1)[simplices.facet_corners(domain.dim)[pairs[:, 1]]]
+        ends = simplices.facet_weights(domain.dim)[pairs[:, 1]]
         return np.concatenate(domain.comm.allgather(domain.place(pairs[:, 0], ends)))
 
     if not values:
@@ -228,6 +234,8 @@ def _check_held(
             "the plate is not held, so it has no one solution: it can move up and down. "
             "Give a value on some part of the boundary."
         )
+    if any(is_missed(domain, part) for part in (*values, *slopes)):
+        domain = fitted_to(domain, [*values, *slopes])
     supports = facets(values).reshape(-1, domain.dim)
     clamps = simplices.normals(facets(slopes)) * domain.extent.min()
     directions = np.vstack([supports - supports[0], clamps]) / domain.extent

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from goalfem.adaptivity.loop import solve
 from goalfem.errors import InputError
 from goalfem.problemfile import examples, load, loads
+from goalfem.problemfile.fingerprint import fingerprint
 
 # -u'' = 2a with u(0) = 0 and u'(1) = 0 gives u = a x (2 - x), whose integral is 2a/3.
 ROD = """\
@@ -166,6 +167,16 @@ def test_the_fingerprint_covers_the_files_that_a_mesh_file_names(tmp_path):
     for width in (1, 2):
         (tmp_path / "my size.geo").write_text(f"w = {width};\n")
         prints.add(loads(text, folder=tmp_path).fingerprint)
+    assert len(prints) == 2
+
+
+@pytest.mark.parametrize("suffix", [".xdmf", ".xmf"])
+def test_the_fingerprint_covers_the_data_of_an_xdmf_file(tmp_path, suffix):
+    (mesh := tmp_path / f"part{suffix}").write_text("<DataItem>part.h5:/mesh</DataItem>")
+    prints = set()
+    for content in (b"old", b"new"):
+        (tmp_path / "part.h5").write_bytes(content)
+        prints.add(fingerprint({"mesh": {}, "equation": {}}, {}, mesh))
     assert len(prints) == 2
 
 

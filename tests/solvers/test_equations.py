@@ -96,6 +96,32 @@ def test_an_enclosed_flow_cannot_have_a_net_inflow():
         goalfem.navier_stokes(goalfem.grid([2, 2]), conditions, viscosity=1)
 
 
+@pytest.mark.parallel
+def test_a_flux_narrower_than_a_facet_of_the_first_mesh():
+    # Tested with 1 - y, the equation gives the heat put in as the integral of u along the bottom.
+    conditions = [Dirichlet(0, "top"), Flux(1, where="y == 0 and 0.2 < x < 0.3")]
+    problem = goalfem.diffusion(goalfem.grid([4, 4]), conditions)
+    result = goalfem.solve(problem, goalfem.Integral(on="bottom"), tol=1e-3, degree=1)
+    assert result.status == "converged"
+    assert result.value == pytest.approx(0.1, abs=1e-9)
+    with pytest.raises(goalfem.InputError, match="selects no facet"):
+        goalfem.solve_once(problem, 1)
+
+
+@pytest.mark.parallel
+def test_conditions_are_judged_by_their_parts_and_not_by_whole_facets():
+    domain, most = goalfem.grid([4, 4]), Dirichlet(0, "bottom", "x < 0.95")
+    goalfem.diffusion(domain, [most, Flux(1, "bottom")])
+    with pytest.raises(goalfem.InputError, match="no effect"):
+        goalfem.diffusion(domain, [most, Flux(1, "bottom", "0.2 < x < 0.3")])
+    with pytest.raises(goalfem.InputError, match="selects nothing"):
+        goalfem.diffusion(domain, [most, Flux(1, "bottom", "x > 1.1")])
+    stub = Dirichlet(0, "left", "0.2 < y < 0.3")
+    goalfem.plate(domain, [stub, goalfem.Slope(0, stub.on, stub.where)])
+    with pytest.raises(goalfem.InputError, match="turn about its support"):
+        goalfem.plate(domain, [stub])
+
+
 def test_a_one_point_rule_does_not_leak_into_another_term():
     domain = goalfem.grid(1)
     x, dx = domain.x[0], domain.dx()
