@@ -33,6 +33,8 @@ def first_level(
         )
     if not goals and estimator not in ("energy", "l2"):
         raise InputError('there is no goal. Give one, or choose estimator = "energy" or "l2".')
+    if resume is not None:
+        _check_same_goals(resume, goals or norm_goal(problem, settings))
     if isinstance(problem, TwoPoint):
         return SplineLevel.first(problem, goals, settings, resume), goals
     if estimator == "patch" and settings.degree is None and resume is None:
@@ -45,3 +47,11 @@ def first_level(
         return NormLevel(domain, degree, settings, problem, goals, doubt), goals
     kind = {"enriched": WeightedLevel, "patch": PatchLevel}.get(estimator, ResidualMarkedLevel)
     return kind(domain, degree, settings, problem, goals, doubt), goals
+
+
+def _check_same_goals(resume: Checkpoint, goals: Mapping[str, Goal]) -> None:
+    if (saved := resume.steps[-1].goals).keys() != goals.keys():
+        raise InputError(
+            f"a run for {', '.join(goals)} cannot go on from one for {', '.join(saved)}. "
+            "Start afresh."
+        )

@@ -11,6 +11,7 @@ from goalfem.adaptivity.norm_estimates import squared_indicators
 from goalfem.adaptivity.rates import fitted_rate
 from goalfem.adaptivity.reaction import Reaction
 from goalfem.adaptivity.recovery import Patchwork
+from goalfem.adaptivity.results import Checkpoint
 from goalfem.errors import InputError
 from goalfem.formulas.formula import as_expression
 from goalfem.meshes.grids import grid
@@ -120,6 +121,12 @@ def test_a_form_with_no_stated_energy_uses_its_own():
 
     result = solve(Problem(grid(3), residual, [Dirichlet(0)]), estimator="energy", degree=2)
     assert result.status == "converged" and result.value == pytest.approx(48**-0.5)
+
+
+def test_a_run_for_one_norm_cannot_go_on_for_another():
+    first = solve(l_shape(), estimator="energy", degree=1, max_steps=1)
+    with pytest.raises(InputError, match="l2_norm cannot go on from one for energy_norm"):
+        solve(l_shape(), estimator="l2", resume=Checkpoint(first.domain, first.steps))
 
 
 def test_a_fourth_order_equation_is_refused():
