@@ -25,7 +25,7 @@ from goalfem.solvers.problem import Problem
 from goalfem.solvers.system import Inverse, System
 from goalfem.solvers.uniqueness import check_unique
 
-_SOLUTION = "solution"
+SOLUTION = "solution"
 _RETRY_UNKNOWNS = {1: 10_000, 2: 30_000, 3: 10_000}  # where Newton fails, refine up to so many
 
 
@@ -81,7 +81,7 @@ class WeightedLevel(MeshLevel):
         self._rich = enrichment.rich.space
         self._duals = {name: (w.dual - w.lifting, w.weight) for name, w in weighings.items()}
         with clock("estimate"):
-            return {name: self._estimate(name, w, enrichment) for name, w in weighings.items()}
+            return {name: self._estimate(name, w) for name, w in weighings.items()}
 
     def solve_primal(self, clock: Clock) -> Inverse | None:
         """Give `u` its values. A linear problem's solver is returned, for the caller to close."""
@@ -101,7 +101,7 @@ class WeightedLevel(MeshLevel):
         return Enrichment(self.primal, self._x, self._leftover, self.vertices, clock)
 
     def _solve_primal(self, retries: int = 2) -> tuple[np.ndarray, Inverse | None]:
-        start = self.primal.space.from_cells(_SOLUTION)
+        start = self.primal.space.from_cells(SOLUTION)
         try:
             rtol = 1e-10 if start is None else 1e-4
             return solve_system(self.primal, start, rtol=rtol, is_first=not self.memory.number)
@@ -114,7 +114,7 @@ class WeightedLevel(MeshLevel):
         self.__post_init__()
         return self._solve_primal(retries - 1)
 
-    def _estimate(self, name: str, weighing: Weighing, enrichment: Enrichment) -> Estimate:
+    def _estimate(self, name: str, weighing: Weighing) -> Estimate:
         tolerance = max(self.goals[name].tolerance(weighing.value), 1e-300)
         doubt = (
             self.doubt if np.isfinite(weighing.floor) else "its correction is not a finite number"
@@ -134,11 +134,11 @@ class WeightedLevel(MeshLevel):
         if self.domain.is_cut:  # then the richer quadrature is no better than the other
             estimate = replace(estimate, unseen=estimate.unseen + estimate.spread)
         if weighing.geometry > estimate.floor:
-            self.add_geometry(name, enrichment.shape_errors, weighing.geometry / tolerance)
+            self.add_geometry(name, np.asarray(weighing.culprits), weighing.geometry / tolerance)
         return estimate
 
     def carrying(self) -> Domain:
-        fields = self.primal.space.to_cells(self._x, _SOLUTION)
+        fields = self.primal.space.to_cells(self._x, SOLUTION)
         # Smoothing bridges two halvings between levels, and no more.
         if self._heirloom is not None and self.deepest_halving <= 2:
             fields |= self._heirloom.fields()

@@ -41,7 +41,9 @@ class Weighing:
     """A bound on what the dual's solver leaves in the value."""
     scale: float = 0.0
     geometry: float = 0.0
-    """How much the value changes if the curved cells are one degree simpler."""
+    """How much the value depends on the shapes and sizes of the cells themselves."""
+    culprits: np.ndarray | float = 0.0
+    """Each owned cell's share of that."""
     dual: np.ndarray = field(default_factory=lambda: np.empty(0))
     weight: np.ndarray = field(default_factory=lambda: np.empty(0))
     """The part of the dual that the primal space cannot hold."""
@@ -108,12 +110,16 @@ class Enrichment:
             for name, weighing in weighings.items():
                 self._weigh(weighing, goals[name], inverse)
             x, residual = self._x, self._residual
-            if not rich.is_linear or not all(w.target.is_linear for w in weighings.values()):
+            sized = inexactness.size_terms(rich.problem, rich.u, rich.domain)
+            is_linear = rich.is_linear and all(w.target.is_linear for w in weighings.values())
+            if not is_linear or not sized.empty():
                 with clock("correct"):
                     x, residual = self._correct(list(weighings.values()), inverse)
-            if rich.domain.is_curved:
-                with clock("estimate"):
+            with clock("estimate"):
+                if rich.domain.is_curved:
                     self._vary_geometry(list(weighings.values()), x, residual)
+                for weighing in () if sized.empty() else weighings.values():
+                    self._vary_sizes(weighing, sized)
         finally:
             inverse.close()
             for held in (self._up, self._whole):
@@ -252,10 +258,23 @@ class Enrichment:
         self, weighings: list[Weighing], x: np.ndarray, residual: np.ndarray
     ) -> None:
         before = [self._lagrangian(weighing, residual) for weighing in weighings]
-        with inexactness.simpler_shape(self.rich.domain) as self.shape_errors:
-            residual = self.rich.residual(x)
+        with inexactness.simpler_shape(self.rich.domain) as swept:
+            residual, total = (
+                self.rich.residual(x),
+                parallel.total(self.rich.space.comm, swept) or 1,
+            )
             for weighing, value in zip(weighings, before, strict=True):
                 weighing.geometry = abs(self._lagrangian(weighing, residual) - value)
+                weighing.culprits = weighing.geometry * swept / total
+
+    def _vary_sizes(self, weighing: Weighing, sized: ufl.Form) -> None:
+        """Terms in h that do not vanish for the exact solution err at every degree alike."""
+        dual = self.rich.space.function(weighing.dual - weighing.lifting)
+        tested = ufl.replace(sized, {sized.arguments()[0]: dual})
+        # Halving h shows half of an error that is proportional to it.
+        cells = 3 * abs(forms.by_cell(tested, self.rich.domain, self.rich.rule))
+        weighing.geometry += parallel.total(self.rich.space.comm, cells)
+        weighing.culprits = weighing.culprits + cells
 
     def _lagrangian(self, weighing: Weighing, residual: np.ndarray) -> float:
         """The goal less the weighted residual, which is stationary at the true solution."""

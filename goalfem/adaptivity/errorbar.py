@@ -12,7 +12,7 @@ from goalfem.adaptivity.level import Estimate
 from goalfem.adaptivity.results import Answer
 
 SAFETY = 3.0
-_ROUGH_SAFETY = 5.0
+_ROUGH_SAFETY = 6.0
 _LEAST_ROUGH_SHARE = 1.0
 _FALL = 1.5  # an earlier mesh is evidence if its spread was this many times larger
 

@@ -1,16 +1,31 @@
-"""The errors that come from the arithmetic and from the geometry, and not from the mesh size."""
+"""The errors that come from the arithmetic and from the cells themselves, which no degree mends."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
+import ufl
 
 from goalfem.meshes import simplices
 from goalfem.meshes.domain import Domain
+from goalfem.solvers.forms import with_straight_sizes
+from goalfem.solvers.integrands import rewritten
+from goalfem.solvers.problem import Problem
 from goalfem.solvers.spaces import Space
 
 _EPSILON = float(np.finfo(float).eps)
 _SAMPLED_CELLS = 20_000
+_SIZES = (
+    ufl.classes.CellDiameter,
+    ufl.classes.Circumradius,
+    ufl.classes.CellVolume,
+    ufl.classes.FacetArea,
+    ufl.classes.MinCellEdgeLength,
+    ufl.classes.MaxCellEdgeLength,
+    ufl.classes.MinFacetEdgeLength,
+    ufl.classes.MaxFacetEdgeLength,
+)
 
 
 def round_off(space: Space, weights: np.ndarray, u: np.ndarray, z: np.ndarray) -> float:
@@ -59,3 +74,19 @@ def simpler_shape(domain: Domain) -> Iterator[np.ndarray]:
         yield moved.max(axis=1) * sizes ** (domain.dim - 1)
     finally:
         geometry.x[:] = true
+
+
+def size_terms(problem: Problem, u: Any, domain: Domain) -> ufl.Form:
+    """What halving h changes in the residual: nothing, unless it is written with cell sizes."""
+
+    def halved(node: Any) -> Any:
+        is_size = isinstance(node, _SIZES) or node is vars(domain).get("h")
+        return node / 2 if is_size else None
+
+    form = problem.residual(u, ufl.TestFunction(u.function_space), domain)
+    changes = [
+        integral.reconstruct(new - integral.integrand())
+        for integral in form.integrals()
+        if (new := rewritten(integral.integrand(), halved)) is not integral.integrand()
+    ]
+    return with_straight_sizes(ufl.Form(changes), domain)

@@ -23,7 +23,7 @@ class Estimate:
     floor: float = 0.0
     """The error that refining does not remove: round-off and inexact geometry."""
     geometry: float = 0.0
-    """A bound on the error from the shape of the cells."""
+    """A bound on the error from the shapes and sizes of the cells themselves."""
     rough: float = 0.0
     """The spread, weighted by how slowly u and z converge locally: the size of the error that
     the correction leaves, up to a factor. It is 0 if that is not known."""

@@ -108,7 +108,7 @@ class MeshLevel:
         cells = cells * min(share_of_tolerance, 1.0) / (parallel.total(comm, cells) or 1.0)
         for indicators in (self.indicators, self._left):
             if name in indicators:
-                indicators[name] += cells * parallel.total(comm, indicators[name])
+                indicators[name] += cells * (parallel.total(comm, indicators[name]) or 1.0)
 
     def mark(self, reductions: Mapping[str, float], max_dofs: int) -> None:
         self._reductions, self._max_dofs = reductions, max_dofs
@@ -120,12 +120,18 @@ class MeshLevel:
         sums = {name: parallel.total(comm, cells) for name, cells in aimed.items()}
         self._plan = Memory(self.memory.number + 1, self._watches, sums)
         # On a small first mesh, or one whose indicators show nothing, any cell may hide an error.
-        is_blind = any(self._estimates[n].spread <= self._estimates[n].floor for n in reductions)
+        seen = [self._estimates[name] for name in reductions]
+        is_blind = all(each.spread + each.geometry <= 10 * each.floor for each in seen)
         is_small = not self.memory.number and self.dofs * 2**dim <= min(_CHEAP_UNKNOWNS, room)
+        if is_blind and self.dofs * 2**dim > min(2 * _CHEAP_UNKNOWNS, room / 3):
+            self.halvings[:] = np.arange(self.domain.owned) % (10 * 4**dim) == 0  # a sample
+            return
         if is_blind or (is_small and self.settings.marking == "aim"):
             self.halvings[:] = 1
             return
-        shares = {name: min(reductions[name], 1e30) / sums[name] for name in reductions}
+        shares = {
+            name: min(reductions[name], 1e30) / sums[name] for name in reductions if sums[name]
+        }
         combined = np.sum([share * aimed[name] for name, share in shares.items()], axis=0)
         self._drop_unsplittable(combined)
         if self.settings.marking == "aim":

@@ -145,7 +145,9 @@ class NormLevel(ResidualMarkedLevel):
                 self.vertices.from_cells(squares),
                 max(goal.tolerance(size) ** 2, 1e-300),
             )
-        unseen = (squared.spread + squared.unseen) ** 0.5 / SAFETY
+        # What a slow vertex hides of the energy's square, it hides of the pollution itself.
+        hidden = 1 + squared.unseen / (squared.spread or 1.0)
+        unseen = squared.spread**0.5 * hidden ** (1 if norm == "l2" else 0.5) / SAFETY
         return {name: replace(squared, spread=squared.spread**0.5, unseen=unseen, floor=floor)}
 
     def _norm(self, norm: str) -> float:
@@ -167,7 +169,7 @@ class NormLevel(ResidualMarkedLevel):
         spread = cell_integrals(ufl.inner(variation, variation), self.domain, self.primal.rule)
         total = parallel.total(comm, squares)
         return (
-            squares * min(0.1 * total / energy**2, 1 / (total or 1)) * parallel.total(comm, spread)
+            squares * min(0.3 * total / energy**2, 1 / (total or 1)) * parallel.total(comm, spread)
         )
 
     def mark(self, reductions: Mapping[str, float], max_dofs: int) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from goalfem.adaptivity.dwr import WeightedLevel
+from goalfem.adaptivity.dwr import SOLUTION, WeightedLevel
 from goalfem.adaptivity.enrichment import Enrichment, Weighing
 from goalfem.adaptivity.goals import Goal
 from goalfem.adaptivity.level import Clock, Estimate
@@ -62,7 +62,7 @@ class PatchLevel(WeightedLevel):
         return super().refined(of_macro)
 
     def carrying(self) -> Domain:
-        solution = self.patchwork.on_macro(self._x, self.primal.space, "solution")
+        solution = self.patchwork.on_macro(self._x, self.primal.space, SOLUTION)
         return self.patchwork.macro.with_fields(solution)
 
 

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -67,7 +68,7 @@ def _degree(
         )
     degree = resume.steps[-1].degree if resume else settings.degree
     if degree is None:
-        return _quickest_degree(problem, goals)
+        return _quickest_degree(problem, goals, settings.max_dofs or np.inf)
     check_degree(problem, degree)
     if degree > MAX_DEGREE[dim]:
         raise InputError(
@@ -76,12 +77,15 @@ def _degree(
     return int(degree)
 
 
-def _quickest_degree(problem: Problem, goals: Mapping[str, Goal]) -> int:
+def _quickest_degree(problem: Problem, goals: Mapping[str, Goal], max_dofs: float) -> int:
     dim = problem.domain.dim
     tolerance = min((goal.tolerance(1.0) for goal in goals.values()), default=1.0)
     degree = _USUAL_DEGREE[dim] + (tolerance < _TIGHT[dim]) + (problem.order > 2)
     vertices = problem.domain.straight.topology.index_map(0).size_global
-    while degree > 1 and vertices * degree**dim > _MANY_UNKNOWNS * (5 if degree == 2 else 1):
+    vertices *= problem.element_of(max(degree, problem.lowest_degree)).reference_value_size
+    while degree > 1 and vertices * degree**dim > min(
+        _MANY_UNKNOWNS * (5 if degree == 2 else 1), max_dofs / (4 * dim)
+    ):
         degree -= 1
     return max(degree, problem.lowest_degree)
 

@@ -53,7 +53,7 @@ def solve_forms(
         else [goal]
     )
     for each in goals:
-        if isinstance(each, ufl.Form) and (each.arguments() or u not in each.coefficients()):
+        if isinstance(each, ufl.Form) and (each.arguments() or not each.coefficients()):
             raise InputError("a goal must be a form in the function u, with no test function.")
     stated = [getattr(each, "of", None) for each in goals]
     for value in (condition.value for condition in conditions):
@@ -64,6 +64,9 @@ def solve_forms(
         [each for each in stated if isinstance(each, ufl.core.expr.Expr)],
         [tags] if isinstance(tags, MeshTags) else list(tags),
     )
+
+    if not all(transplant.involves_u(each) for each in goals if isinstance(each, ufl.Form)):
+        raise InputError("a goal must be a form in the function u, and this one has only others.")
 
     def carried(goal: Any) -> Any:
         if isinstance(goal, ufl.Form):

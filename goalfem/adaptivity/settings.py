@@ -35,6 +35,8 @@ class Settings:
                 raise InputError(f'{key} = "{value}" is not known. {suggestion(value, choices)}')
         for key in ("degree", "max_dofs", "max_steps"):
             value = getattr(self, key)
+            if value is None and key == "max_steps":
+                raise InputError("max_steps must be a number.")
             if value is not None and not (1 <= value < math.inf and value == int(value)):
                 raise InputError(f"{key} = {value} must be a whole number of at least 1.")
         if not 0 < self.theta <= 1:

@@ -151,6 +151,12 @@ def read_problem(document: Table, kind: Kind, domain: Domain, exact: Data | None
     return build(domain, conditions, **data, exact=exact)
 
 
+def _component(entry: Entry, exact: Data | None) -> Data:
+    if entry.says(FREE):
+        return FREE
+    return MANUFACTURED if _is_manufactured(entry, exact) else entry.formula()
+
+
 def _is_manufactured(entry: Entry, exact: Data | None) -> bool:
     if entry.says(MANUFACTURED) and exact is None:
         entry.refuse("it is derived from the exact solution. Give that as u in [exact].")
@@ -174,7 +180,7 @@ def _conditions(table: Table, kind: Kind, domain: Domain, exact: Data | None) ->
         if _is_manufactured(entry, exact):
             data = MANUFACTURED
         elif key == "value" and kind.unknown is _vector and entry.is_list:
-            data = [FREE if c.says(FREE) else c.formula() for c in _components(entry, domain)]
+            data = [_component(c, exact) for c in _components(entry, domain)]
             has_free = FREE in data
         else:
             data = kind.unknown(entry, domain)

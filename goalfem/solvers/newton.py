@@ -9,12 +9,13 @@ import ufl
 from petsc4py import PETSc
 
 from goalfem import parallel
-from goalfem.errors import SolveError
+from goalfem.errors import InputError, SolveError
 from goalfem.formulas.evaluate import evaluate
 from goalfem.formulas.formula import as_expression
 from goalfem.solvers.matrices import times, wrapped
 from goalfem.solvers.options import PREFIX, petsc_options
 from goalfem.solvers.system import Inverse, System
+from goalfem.solvers.uniqueness import check_unique
 
 _SMALLEST_STRIDE = 1 / 300
 _MOST_STRIDES = 60
@@ -48,7 +49,7 @@ def solve_nonlinear(system: System, start: np.ndarray | None) -> np.ndarray:
     raise NewtonError(
         f"Newton's method found no solution with {system.space.size:,} unknowns, from any of "
         f"{len(tried)} starts, nor by raising the loads in stages. The problem may have none: "
-        "try smaller loads, or a finer first mesh."
+        "try smaller loads, or a finer first mesh. A coefficient that jumps in u needs smoothing."
     )
 
 
@@ -57,8 +58,11 @@ def _starts(system: System) -> Iterator[np.ndarray]:
     if system.problem.start is not None:
         yield _interpolated_start(system)
     zero = np.zeros(space.owned)
-    yield zero
+    # Where nothing holds u at zero, as under radiation alone, round-off would choose its sign.
+    if not (floats := _floats_at(system, zero)):
+        yield zero
     if len(space.fields) > 1:
+        yield from [zero] * floats
         return
     # Where the equation degenerates at zero, as for a conductivity u^2 or |grad u|.
     load = np.nan_to_num(-system.residual(zero), posinf=0, neginf=0)
@@ -73,6 +77,19 @@ def _starts(system: System) -> Iterator[np.ndarray]:
         yield harmonic + loaded
     for level in (1.0, 300.0):
         yield constraints.imposed(zero + level)
+
+
+def _floats_at(system: System, values: np.ndarray) -> bool:
+    if parallel.anywhere(system.space.comm, system.constraints.fixed):
+        return False
+    inverse = system.inverse(system.jacobian(values))
+    try:
+        check_unique(system, inverse)
+    except InputError:
+        return True
+    finally:
+        inverse.close()
+    return False
 
 
 def _laplacian(u: Any, v: Any, domain: Any) -> ufl.Form:

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
+from mpi4py import MPI
 from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
@@ -65,6 +66,9 @@ class Transplant:
     def has_functions(self) -> bool:
         return any(f.ufl_element().embedded_superdegree for f in self._functions.values())
 
+    def involves_u(self, form: ufl.Form) -> bool:
+        return any(f is self._u or self._is_part_of_u(f) for f in form.coefficients())
+
     def element(self, cell: str, degree: int) -> Any:
         return _raised(self._u.ufl_element(), cell, degree - self.degree)
 
@@ -94,6 +98,11 @@ class Transplant:
             match node:
                 case classes.Argument():
                     return u if node.number() else v
+                case classes.Coefficient() if self._is_part_of_u(node):
+                    field, *component = node.function_space.component()
+                    return (
+                        ufl.split(u)[field][tuple(component)] if component else ufl.split(u)[field]
+                    )
                 case classes.Coefficient():
                     return u if node is self._u else functions[node.count()]
                 case classes.Constant():
@@ -103,6 +112,16 @@ class Transplant:
             return None
 
         return rewritten(expression, moved)
+
+    def _is_part_of_u(self, function: Any) -> bool:
+        """Whether it is a view from u.sub() or u.split()."""
+        if not isinstance(function, fem.Function) or not function.function_space.component():
+            return False
+        return self._u.function_space.contains(
+            function.function_space
+        ) and self._mesh.comm.allreduce(
+            np.shares_memory(function.x.array, self._u.x.array), MPI.LOR
+        )
 
     def _selection(self, integral: ufl.Integral, domain: Domain) -> Selection:
         if integral.subdomain_id() == "everywhere":
@@ -139,6 +158,8 @@ class Transplant:
     def _take_terminals(self, expression: Any) -> None:
         for terminal in traverse_unique_terminals(expression):
             if not isinstance(terminal, classes.Coefficient) or terminal is self._u:
+                continue
+            if self._is_part_of_u(terminal):
                 continue
             if not isinstance(terminal, fem.Function):
                 raise InputError(f"{terminal} is a UFL coefficient without values.")

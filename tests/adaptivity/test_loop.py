@@ -117,3 +117,10 @@ def test_a_run_goes_on_to_a_tighter_tolerance():
 def test_a_misspelt_option_is_named():
     with pytest.raises(InputError, match='Did you mean "tol"'):
         goalfem.solve(l_shape(), Integral(), toll=1e-3)
+
+
+def test_an_exact_value_is_confirmed_on_few_more_unknowns():
+    problem = goalfem.diffusion(goalfem.grid([8, 8, 8]), [Dirichlet("x")])
+    result = goalfem.solve(problem, Integral(), rtol=1e-2, degree=2, max_dofs=30_000)
+    assert result.status == "converged"
+    assert abs(result.value - 0.5) <= result.error < 1e-11

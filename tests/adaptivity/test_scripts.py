@@ -56,7 +56,7 @@ def test_a_mixed_space_with_conditions_on_a_subspace():
         Dirichlet(0, field=0, component=1),
     ]
     load = ufl.sin(ufl.pi * x[1]) * v[0] * dx
-    result = goalfem.solve_forms((a, load), w, conditions, w[0] * dx, tol=1e-8)
+    result = goalfem.solve_forms((a, load), w, conditions, w.sub(0)[0] * dx, tol=1e-8)
     assert abs(result.value - 2 / np.pi**3) <= result.error <= 1e-8
 
 
@@ -77,3 +77,12 @@ def test_what_cannot_be_carried_is_named_with_its_term():
     _, u, v = square(mesh.CellType.quadrilateral)
     with pytest.raises(InputError, match="quadrilateral"):
         goalfem.solve_forms(dot(grad(u), grad(v)) * dx, u, held, u * dx)
+
+
+def test_a_term_in_h_that_the_exact_solution_does_not_meet_is_in_the_bar():
+    domain = mesh.create_unit_interval(MPI.COMM_WORLD, 10)
+    u = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
+    v, h = ufl.TestFunction(u.function_space), ufl.CellDiameter(domain)
+    smeared = ((0.01 + h / 2) * u.dx(0) * v.dx(0) + (u.dx(0) - 1) * v) * dx
+    result = goalfem.solve_forms(smeared, u, Dirichlet(0), u * dx, tol=2e-3)
+    assert abs(result.value - 0.49) <= result.error <= 2e-3

@@ -107,3 +107,11 @@ def test_what_a_killed_compile_left_is_cleared(tmp_path, monkeypatch):
         assert goalfem.integrate(domain.x[0] * domain.dx()) == pytest.approx(0.5)
         for finished in tmp_path.glob("*.c.cached"):
             finished.unlink()
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_body_that_only_radiates_gets_the_positive_temperature(degree):
+    conditions = [Flux(1361, "left"), Flux("-5.67e-8*u^4", "right")]
+    problem = goalfem.diffusion(goalfem.grid([4, 4]), conditions, conductivity=200)
+    radiating = goalfem.solve_once(problem, degree) * problem.domain.ds("right")
+    assert goalfem.integrate(radiating) == pytest.approx((1361 / 5.67e-8) ** 0.25)
