@@ -60,10 +60,10 @@ def aim(
         np.array([np.bincount(bins, weights, _BINS + 1) for weights in (None, indicators)], float)
     )
     # Row t: halve until each child's indicator is below that of bin t.
-    above = np.arange(1, _BINS + 1)[:, None] - np.arange(_BINS + 1)
-    halvings = np.ceil(np.maximum(above, 0) / (_BINS_PER_HALVING * (rate + dim)))
-    grown = 2 ** (dim * halvings) @ counts / counts.sum()
-    reduced = sums.sum() / (2 ** (-rate * halvings) @ sums)
+    above = np.maximum(np.arange(1, _BINS + 1)[:, None] - np.flatnonzero(counts), 0)
+    needed = np.ceil(np.arange(_BINS + 1) / (_BINS_PER_HALVING * (rate + dim)))
+    grown = (2 ** (dim * needed))[above] @ counts[counts > 0] / counts.sum()
+    reduced = sums.sum() / ((2 ** (-rate * needed))[above] @ sums[counts > 0])
 
     least, usual, greatest, room = growth
     row = min(int(np.searchsorted(reduced, reduction)), _BINS - 1)
@@ -77,4 +77,5 @@ def aim(
         ),
         0,
     )
-    return Aim(np.minimum(halvings[row], _MOST_HALVINGS).astype(np.int8)[bins], reduced[row])
+    halvings = np.minimum(needed[np.maximum(row + 1 - np.arange(_BINS + 1), 0)], _MOST_HALVINGS)
+    return Aim(halvings.astype(np.int8)[bins], reduced[row])

@@ -33,6 +33,7 @@ from goalfem.solvers import forms
 from goalfem.solvers.constraints import constrain
 from goalfem.solvers.problem import Problem
 from goalfem.solvers.spaces import Space
+from goalfem.solvers.system import Inverse
 
 
 def squared_indicators(
@@ -131,8 +132,10 @@ class NormLevel(ResidualMarkedLevel):
         return 2.0 * (self.degree + (self.settings.estimator == "l2"))
 
     def solve(self, clock: Clock) -> dict[str, Estimate]:
-        if (inverse := self.solve_primal(clock)) is not None:
-            inverse.close()
+        inverse = self.solve_primal(clock) or self.primal.inverse(self.primal.jacobian(self._x))
+        with clock("estimate"):
+            quadrature = self._quadrature(inverse)
+        inverse.close()
         ((name, goal),) = self.goals.items()
         with clock("estimate"):
             size, squares = self._norm(norm := self.settings.estimator), self._squares(norm)
@@ -142,13 +145,23 @@ class NormLevel(ResidualMarkedLevel):
             squared = self.observe(
                 name,
                 Estimate(size, 0.0, 0.0, floor=floor**2, scale=size, doubt=self.doubt),
-                self.vertices.from_cells(squares),
+                self.vertices.from_cells(squares) + quadrature,
                 max(goal.tolerance(size) ** 2, 1e-300),
             )
-        # What a slow vertex hides of the energy's square, it hides of the pollution itself.
-        hidden = 1 + squared.unseen / (squared.spread or 1.0)
-        unseen = squared.spread**0.5 * hidden ** (1 if norm == "l2" else 0.5) / SAFETY
+        unseen = (squared.spread + squared.unseen) ** 0.5 / SAFETY
         return {name: replace(squared, spread=squared.spread**0.5, unseen=unseen, floor=floor)}
+
+    def _quadrature(self, inverse: Inverse) -> np.ndarray:
+        """Squared indicators, at the vertices, of the load that the solve's quadrature missed."""
+        primal, space = self.primal, self.primal.space
+        richer = forms.vector_of(primal.form, space.dolfinx, primal.rule + 6)()
+        missed = primal.constraints.cleared(richer - primal.residual(self._x))
+        # At a singular source the richer rule, too, finds only a part of what is missing.
+        primal.set(6 * inverse.solve(missed, rtol=1e-3))
+        square = self._norm(self.settings.estimator) ** 2
+        primal.set(self._x)
+        shares = self.vertices.from_unknowns(space, abs(missed))
+        return square * shares / (parallel.total(space.comm, abs(missed)) or 1.0)
 
     def _norm(self, norm: str) -> float:
         square = _squared_norm(self.problem, norm, self.u, self.domain)
@@ -169,7 +182,7 @@ class NormLevel(ResidualMarkedLevel):
         spread = cell_integrals(ufl.inner(variation, variation), self.domain, self.primal.rule)
         total = parallel.total(comm, squares)
         return (
-            squares * min(0.3 * total / energy**2, 1 / (total or 1)) * parallel.total(comm, spread)
+            squares * min(0.1 * total / energy**2, 1 / (total or 1)) * parallel.total(comm, spread)
         )
 
     def mark(self, reductions: Mapping[str, float], max_dofs: int) -> None:
