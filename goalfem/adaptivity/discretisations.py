@@ -16,7 +16,7 @@ from goalfem.meshes.domain import Domain
 from goalfem.meshes.grids import tensor_grid
 from goalfem.meshes.refinement import refine
 from goalfem.solvers import forms
-from goalfem.solvers.carried import carried_name, fields_of, on_domain
+from goalfem.solvers.carried import agree_on_name, fields_of, on_domain
 from goalfem.solvers.cut_cells import across_jumps
 from goalfem.solvers.discrete import check_parts, solve_system
 from goalfem.solvers.morley_methods import morley_plate
@@ -76,7 +76,7 @@ def refined(problem: Problem, degree: int, options: Mapping[str, Any]) -> Iterat
         else:
             system = _galerkin(across_jumps(problem, degree), domain, degree, options, last)
             u, dofs, domain = system.u, system.space.size, system.domain
-        domain, last = domain.with_fields(fields_of(u, carried_name(u))), u
+        domain, last = domain.with_fields(fields_of(u, agree_on_name(u))), u
         yield Solved(domain, degree, dofs, u, system)
         domain = refine(domain)
 
@@ -86,7 +86,7 @@ def raised(problem: TwoPoint, degree: int) -> Iterator[Solved]:
     domain = tensor_grid([first_breaks(problem)], comm=problem.domain.comm)
     while True:
         u, dofs = spline_solution(problem, degree, domain)
-        domain = domain.with_fields(fields_of(u, carried_name(u)))
+        domain = domain.with_fields(fields_of(u, agree_on_name(u)))
         yield Solved(domain, degree, dofs, u)
         degree += 2
 

@@ -1,6 +1,7 @@
 """DOLFINx functions of a first mesh, carried with the cells to the meshes refined from it."""
 
 from typing import Any, cast
+from weakref import WeakKeyDictionary
 
 from dolfinx import fem
 
@@ -9,9 +10,17 @@ from goalfem.meshes.domain import Domain
 from goalfem.meshes.patches import Patches
 from goalfem.solvers.spaces import Space
 
+_names: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
+
+
+def agree_on_name(function: fem.Function) -> str:
+    """All ranks call this together. UFL's own count of a function can differ between them."""
+    _names[function] = f"function {function.function_space.mesh.comm.bcast(function.count())}"
+    return _names[function]
+
 
 def carried_name(function: Any) -> str:
-    return f"function {function.count()}"
+    return _names.get(function, "no function")
 
 
 def fields_of(function: fem.Function, name: str) -> dict[str, CellField]:

@@ -18,7 +18,7 @@ from goalfem.formulas.translate import constant
 from goalfem.meshes.adoption import adopt, check_mesh
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.selection import Selection
-from goalfem.solvers.carried import carried_name, fields_of, on_domain
+from goalfem.solvers.carried import agree_on_name, fields_of, on_domain
 from goalfem.solvers.integrands import rewritten
 
 _KINDS = ("cell", "exterior_facet", "interior_facet")
@@ -54,7 +54,7 @@ class Transplant:
 
         fields = fields_of(u, "start")
         for function in self._functions.values():
-            fields |= fields_of(function, carried_name(function))
+            fields |= fields_of(function, agree_on_name(function))
         # Conditions and goals name the given tags by number; failing those, the measures' tags.
         named = {marks.dim: marks for marks in [*reversed(self._tags), *tags]}
         parts = {"": list(named.values()), **{str(i): [t] for i, t in enumerate(self._tags)}}

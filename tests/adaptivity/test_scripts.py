@@ -28,6 +28,8 @@ def test_tags_of_cells_and_inner_facets_and_functions_in_conditions_are_carried(
     half = ufl.Measure("dx", subdomain_data=tagged(domain, 2, lambda x: x[0] <= 0.5, 7))
     joint = ufl.Measure("dS", subdomain_data=tagged(domain, 1, lambda x: x[0] == 0.5, 7))
     sides = tagged(domain, 1, lambda x: (x[0] == 0) | (x[0] == 1), 3)
+    for _ in range(domain.comm.rank):  # as compiling on one rank does, this skews UFL's counts
+        ufl.Coefficient(u.function_space)
     value = fem.Function(u.function_space)
     value.interpolate(lambda x: 2 * x[0])
     form = dot(grad(u), grad(v)) * dx - ufl.exp(ufl.SpatialCoordinate(domain)[0]) * v * half(7)
