@@ -65,21 +65,20 @@ def threshold(comm: MPI.Comm, values: np.ndarray, weights: np.ndarray, target: f
     return float(np.array(found, dtype=np.int64).view(np.float64))
 
 
-class RowFetcher:
-    """Fetches rows, by global index, of arrays whose rows are spread over the ranks in order."""
+class Post:
+    """Takes each row of an array to its rank. Rows arrive by sender, and then in their order."""
 
-    def __init__(self, comm: MPI.Comm, held: int, wanted: np.ndarray) -> None:
-        self._comm = comm
-        starts = np.cumsum([0, *comm.allgather(held)])
-        holders = np.searchsorted(starts, wanted, side="right") - 1
-        self._order = np.argsort(holders, kind="stable")
-        self._asked = np.bincount(holders, minlength=comm.size)
-        self._served = np.array(comm.alltoall(self._asked.tolist()))
-        requests = np.asarray(wanted, dtype=np.int64)[self._order]
-        self._rows = self._exchange(requests, self._asked, self._served) - starts[comm.rank]
+    def __init__(self, comm: MPI.Comm, ranks: np.ndarray) -> None:
+        self._comm, self._order = comm, np.argsort(ranks, kind="stable")
+        self._sent = np.bincount(ranks, minlength=comm.size)
+        self._received = np.array(comm.alltoall(self._sent.tolist()))
 
-    def __call__(self, array: np.ndarray) -> np.ndarray:
-        arrived = self._exchange(array[self._rows], self._served, self._asked)
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        return self._exchange(rows.take(self._order, axis=0), self._sent, self._received)
+
+    def reply(self, answers: np.ndarray) -> np.ndarray:
+        """From an answer for each row that arrived, the answers for those that were sent."""
+        arrived = self._exchange(answers, self._received, self._sent)
         rows = np.empty_like(arrived)
         rows[self._order] = arrived
         return rows
@@ -91,3 +90,37 @@ class RowFetcher:
             [np.ascontiguousarray(rows), sent * width], [arrived, received * width]
         )
         return arrived
+
+
+class RowFetcher:
+    """Fetches rows, by global index, of arrays whose rows are spread over the ranks in order."""
+
+    def __init__(self, comm: MPI.Comm, held: int, wanted: np.ndarray) -> None:
+        starts = np.cumsum([0, *comm.allgather(held)])
+        self._post = Post(comm, np.searchsorted(starts, wanted, side="right") - 1)
+        self._rows = self._post.send(np.asarray(wanted, dtype=np.int64)) - starts[comm.rank]
+
+    def __call__(self, array: np.ndarray) -> np.ndarray:
+        return self._post.reply(array[self._rows])
+
+
+class Meeting:
+    """Brings together the ranks that hold the same key, which is a row of natural numbers.
+
+    For each of this rank's keys, `counts` says how many hold it, and `numbers` numbers it.
+    """
+
+    def __init__(self, comm: MPI.Comm, keys: np.ndarray) -> None:
+        self._post = Post(comm, keys[:, 0] % comm.size)
+        arrived = self._post.send(keys)
+        self._order = np.lexsort(arrived.T)
+        is_new = np.diff(arrived[self._order], axis=0, prepend=-1).any(axis=1)
+        self._starts, self._groups = np.flatnonzero(is_new), np.empty(len(arrived), dtype=np.int64)
+        self._groups[self._order] = np.cumsum(is_new) - 1
+        self.counts = self._post.reply(np.bincount(self._groups)[self._groups])
+        self.numbers = self._post.reply((comm.exscan(len(self._starts)) or 0) + self._groups)
+
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        """For each key, the largest value that any rank gives for it."""
+        arrived = self._post.send(values)[self._order]
+        return self._post.reply(np.maximum.reduceat(arrived, self._starts)[self._groups])

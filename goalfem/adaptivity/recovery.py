@@ -8,10 +8,10 @@ import numpy as np
 
 from goalfem.errors import InputError
 from goalfem.meshes import simplices
-from goalfem.meshes.cells import CellField, alike_children, basis_at, lagrange_nodes
+from goalfem.meshes.cells import CellField, basis_at, lagrange_nodes
 from goalfem.meshes.distribution import input_order, with_ghosts
 from goalfem.meshes.domain import Domain
-from goalfem.meshes.refinement import split
+from goalfem.meshes.refinement import halved_in_place
 from goalfem.solvers.constraints import gathered
 from goalfem.solvers.spaces import Space
 
@@ -21,11 +21,10 @@ class Patchwork:
 
     def __init__(self, macro: Domain, ghosts: bool = False) -> None:
         self.macro = with_ghosts(macro, False)
-        family = split(self.macro, np.ones(self.macro.owned, dtype=bool))
-        self.domain = with_ghosts(family.children, ghosts)
-        order = slice(None) if self.domain is family.children else input_order(self.domain)
-        self.parents, self._corners = family.parents[order], family.corners[order]
-        self._alike = alike_children(self._corners)
+        children, descent = halved_in_place(self.macro)
+        self.domain = with_ghosts(children, ghosts)
+        descent = descent if self.domain is children else descent.of(input_order(self.domain))
+        self.parents, self._alike = descent.parents, descent.alike
 
     def recovered(self, values: np.ndarray, source: Space, target: Space) -> np.ndarray:
         """A function of `source`, interpolated on the parents and then in `target`."""
@@ -35,8 +34,8 @@ class Patchwork:
         ):
             dofs = field.dofs[: self.domain.owned]
             on_children = np.empty(dofs.shape)
-            for cells in self._alike:
-                basis = basis_at(element, field.nodes @ self._corners[cells[0]])
+            for shape, cells in self._alike:
+                basis = basis_at(element, field.nodes @ shape)
                 on_children[cells] = basis @ nodal[self.parents[cells]]
             result += gathered(target, dofs, on_children)[1]
         return result
@@ -62,8 +61,8 @@ class Patchwork:
             nodes = simplices.to_barycentric(element.points)
             sums = np.zeros((self.macro.owned, len(nodes), field.dofs.shape[2]))
             counts = np.zeros((*sums.shape[:2], 1))
-            for cells in self._alike:
-                in_child = nodes @ np.linalg.inv(self._corners[cells[0]])
+            for shape, cells in self._alike:
+                in_child = nodes @ np.linalg.inv(shape)
                 inside = (in_child > -1e-9).all(axis=1, keepdims=True)
                 basis = inside * basis_at(field.basis, in_child)
                 sums[self.parents[cells]] += basis @ local[field.dofs[cells]]

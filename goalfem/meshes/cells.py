@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import basix
@@ -33,38 +33,46 @@ def basis_at(element: Any, weights: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
+class Descent:
+    """Where each child lies: in its parent, with the barycentric corners `shapes[kinds]`."""
+
+    parents: np.ndarray
+    kinds: np.ndarray
+    shapes: np.ndarray
+
+    def of(self, children: np.ndarray) -> "Descent":
+        return Descent(self.parents[children], self.kinds[children], self.shapes)
+
+    @cached_property
+    def alike(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each shape that occurs, with the children that have it."""
+        order, counts = np.argsort(self.kinds, kind="stable"), np.bincount(self.kinds)
+        ends = np.cumsum(counts)
+        return [
+            (self.shapes[kind], order[ends[kind] - counts[kind] : ends[kind]])
+            for kind in np.flatnonzero(counts)
+        ]
+
+
+@dataclass(frozen=True)
 class CellField:
     """A polynomial on each cell, by its values (cell, node, component) at `lagrange` nodes."""
 
     degree: int
     values: np.ndarray
 
-    def on_children(self, parents: np.ndarray, corners: np.ndarray) -> "CellField":
-        """The same function on cells with these barycentric corners in their parents."""
-        values = self.values[parents]
-        if self.degree <= 1:
-            return CellField(self.degree, corners @ values if self.degree else values)
-        dim = corners.shape[1] - 1
-        for alike in alike_children(corners):
-            nodes = lagrange_nodes(dim, self.degree) @ corners[alike[0]]
-            values[alike] = basis_at(lagrange(dim, self.degree), nodes) @ values[alike]
+    def on_children(self, descent: Descent) -> "CellField":
+        """The same function on the children."""
+        if not self.degree or not descent.alike:
+            return CellField(self.degree, self.values.take(descent.parents, axis=0))
+        shapes = np.array([shape for shape, _ in descent.alike])
+        dim = shapes.shape[1] - 1
+        bases = basis_at(lagrange(dim, self.degree), lagrange_nodes(dim, self.degree) @ shapes)
+        values = np.empty((len(descent.parents), *self.values.shape[1:]))
+        for basis, (_, children) in zip(bases, descent.alike, strict=True):
+            given = self.values.take(descent.parents[children], axis=0)
+            values[children] = np.tensordot(given, basis, (1, 1)).transpose(0, 2, 1)
         return CellField(self.degree, values)
-
-
-def alike_children(corners: np.ndarray) -> list[np.ndarray]:
-    """The children with these barycentric corners, grouped by how they lie in their parents."""
-    kinds = _kinds(corners)
-    order = np.argsort(kinds, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1)
-    return [children for children in groups if len(children)]
-
-
-def _kinds(corners: np.ndarray) -> np.ndarray:
-    """A number for each child, shared by those that lie alike in their parents."""
-    flat = np.ascontiguousarray(corners + 0.0).reshape(len(corners), corners.shape[1] ** 2)
-    if np.array_equal(halves := (2 * flat).astype(np.int64), 2 * flat):
-        return halves @ 3 ** np.arange(flat.shape[1])
-    return simplices.number_rows(flat.view(np.int64))[1]
 
 
 @dataclass(frozen=True)
@@ -91,15 +99,14 @@ class CellData:
         merged = {**self.fields, **fields}
         return replace(self, fields={name: f for name, f in merged.items() if f is not None})
 
-    def on_children(self, parents: np.ndarray, corners: np.ndarray) -> "CellData":
-        """The data of cells with these barycentric corners in their parents."""
-        dim = corners.shape[1] - 1
-        facets = self.facets[parents]
-        labelled = np.flatnonzero(facets.any(axis=1))
-        on_facet = corners[labelled][:, :, simplices.opposite_corners(dim)] == 0
-        lies_in = on_facet[:, simplices.facet_corners(dim)].all(axis=2)
+    def on_children(self, descent: Descent) -> "CellData":
+        parents, dim = descent.parents, descent.shapes.shape[1] - 1
+        facets = self.facets.take(parents, axis=0)
+        labelled = np.flatnonzero(np.logical_or.reduce(list(self.facets.T))[parents])
+        on_facet = descent.shapes[:, :, simplices.opposite_corners(dim)] == 0
+        lies_in = on_facet[:, simplices.facet_corners(dim)].all(axis=2)[descent.kinds[labelled]]
         facets[labelled] = (lies_in * facets[labelled, None, :]).sum(axis=2)
-        fields = {name: f.on_children(parents, corners) for name, f in self.fields.items()}
+        fields = {name: f.on_children(descent) for name, f in self.fields.items()}
         return CellData(self.region[parents], facets, self.patch[parents], fields)
 
     @staticmethod

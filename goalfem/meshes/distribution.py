@@ -15,9 +15,7 @@ from goalfem.meshes import simplices
 from goalfem.meshes.arrays import MeshArrays
 from goalfem.meshes.cells import CellData
 from goalfem.meshes.domain import Domain
-
-IMBALANCE = 1.08
-"""Cells move only when some rank has this many times the mean."""
+from goalfem.meshes.sketch import Sketch
 
 # Cutting slightly askew parts the many cells of a grid that share a coordinate.
 _SKEW = np.array([1.0e-3, 1.7320508e-3, 2.2360680e-3])
@@ -73,34 +71,29 @@ def owned_piece(domain: Domain) -> tuple[np.ndarray, np.ndarray, CellData]:
     )
 
 
-def rebalance(
-    domain: Domain, weights: np.ndarray | None = None, slack: float = IMBALANCE
-) -> Domain:
-    """The domain with equal work on each rank; a cell's work is its weight, or 1."""
-    comm = domain.comm
-    weights = np.ones(domain.owned) if weights is None else weights
+def balancing_post(sketch: Sketch, weights: np.ndarray, slack: float) -> parallel.Post | None:
+    """What evens out the cells' weights, if some rank has over `slack` times the mean."""
+    comm = sketch.comm
     work = comm.allgather(float(weights.sum()))
     if max(work) <= slack * sum(work) / comm.size:
-        return domain
-    return _moved(domain, _even_ranks(comm, domain.corners[: domain.owned], weights), ghosts=False)
+        return None
+    corners = sketch.points.take(sketch.cells, axis=0)
+    return parallel.Post(comm, _even_ranks(comm, corners, weights))
 
 
 def with_ghosts(domain: Domain, ghosts: bool = True) -> Domain:
     """The domain with or without the layer of cells that integrals over inner facets need."""
     if domain.comm.size == 1 or domain.has_ghosts == ghosts:
         return domain
-    return _moved(domain, np.full(domain.owned, domain.comm.rank, dtype=np.int32), ghosts)
+    ranks = np.full(domain.owned, domain.comm.rank, dtype=np.int32)
+    straight, data = _create(domain.comm, *owned_piece(domain), ranks, ghosts)
+    return replace(domain, straight=straight, data=data)
 
 
 def input_order(domain: Domain) -> np.ndarray:
     """For a domain from `with_ghosts`, the number that each owned cell had before."""
     first = domain.straight.topology.index_map(domain.dim).local_range[0]
     return domain.straight.topology.original_cell_index[: domain.owned] - first
-
-
-def _moved(domain: Domain, ranks: np.ndarray, ghosts: bool) -> Domain:
-    straight, data = _create(domain.comm, *owned_piece(domain), ranks, ghosts)
-    return replace(domain, straight=straight, data=data)
 
 
 def _create(

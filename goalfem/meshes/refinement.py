@@ -1,31 +1,23 @@
 """Conforming refinement that keeps the parts, the true shape and the carried fields."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from dolfinx import mesh as dolfinx_mesh
 
 from goalfem import parallel
 from goalfem.meshes import simplices
-from goalfem.meshes.cells import CellField
-from goalfem.meshes.distribution import rebalance, with_ghosts
+from goalfem.meshes.bisection import bisect
+from goalfem.meshes.cells import Descent
+from goalfem.meshes.distribution import balancing_post
 from goalfem.meshes.domain import Domain
+from goalfem.meshes.sketch import Sketch
 
-_WANTED = "log2 of the wanted volume"
-_CHUNK = 8192  # cells at a time, which stay in the processor's cache
+# Cells move when a rank has so many times the mean: before the halvings, and after them.
+_PLANNED_IMBALANCE, _IMBALANCE = 1.02, 1.15
 
 # Below this size relative to its coordinates, round-off blurs a cell's shape.
 _SMALLEST_RELATIVE = 2e-13
 _SMALLEST = 1e-70
-
-
-@dataclass(frozen=True)
-class Family:
-    """A refined domain. Each of its cells has a parent, and barycentric corners in it."""
-
-    children: Domain
-    parents: np.ndarray
-    corners: np.ndarray
 
 
 def refine(
@@ -36,22 +28,31 @@ def refine(
     Each row of `towards` is a vertex and a count: so many times the cells around it are halved.
     """
     comm, dim = domain.comm, domain.dim
-    wanted = _log_volumes(domain)
-    wanted[: domain.owned] -= dim * np.asarray(levels, dtype=int)
     towards = np.empty((0, dim + 1)) if towards is None else towards
     passes = int(max(parallel.largest(comm, levels), towards[:, -1].max(initial=0)))
-    domain = with_ghosts(domain.with_fields({_WANTED: CellField(0, wanted[:, None, None])}), False)
-    if comm.size > 1:
-        # Moving the parents, weighted by the children that they will have, moves less data.
-        domain = rebalance(domain, 2.0 ** (dim * _levels_to_go(domain)))
-    # The deepest halvings come first, while the mesh that each one rebuilds is still small.
+    sketch, data = Sketch.of(domain.straight), domain.data.mapped(lambda rows: rows[: domain.owned])
+    # Counted by volume, so that what conformity has done to a cell counts too.
+    due = dim * np.broadcast_to(levels, domain.owned).astype(int)
+    # Moving the parents, weighted by the children that they will have, moves less data.
+    if post := balancing_post(sketch, 2.0**due, _PLANNED_IMBALANCE):
+        sketch, data, due = sketch.moved(post), data.mapped(post.send), post.send(due)
+    # The deepest halvings come first, while the mesh that each one goes through is still small.
     for left in range(passes, 0, -1):
-        marked = _levels_to_go(domain) > left - 0.9
-        marked |= touching(domain, towards[towards[:, -1] >= left, :-1])
-        marked[marked] = can_split(domain.corners[marked])
+        marked = due > dim * (left - 1)
+        marked |= _touching(sketch.points, sketch.cells, towards[towards[:, -1] >= left, :-1])
+        marked[marked] = can_split(sketch.points.take(sketch.cells[marked], axis=0))
         if parallel.anywhere(comm, marked):
-            domain = split(domain, marked).children
-    return rebalance(domain.with_fields({_WANTED: None}), slack=1.15)
+            sketch, descent = bisect(sketch, marked)
+            data, due = data.on_children(descent), due[descent.parents] - _bisections(descent)
+    if post := balancing_post(sketch, np.ones(len(due)), _IMBALANCE):
+        sketch, data = sketch.moved(post), data.mapped(post.send)
+    return replace(domain, straight=sketch.mesh(), data=data)
+
+
+def halved_in_place(domain: Domain) -> tuple[Domain, Descent]:
+    """Halve every edge of a domain without ghosts. No cell changes rank."""
+    sketch, descent = bisect(Sketch.of(domain.straight), np.ones(domain.owned, dtype=bool))
+    return replace(domain, straight=sketch.mesh(), data=domain.data.on_children(descent)), descent
 
 
 def can_split(corners: np.ndarray) -> np.ndarray:
@@ -60,50 +61,22 @@ def can_split(corners: np.ndarray) -> np.ndarray:
     return simplices.diameters(corners) > np.maximum(_SMALLEST_RELATIVE * reach, _SMALLEST)
 
 
-def split(domain: Domain, marked: np.ndarray) -> Family:
-    """Halve the edges of the marked cells of a domain without ghosts. No cell changes rank."""
-    mesh = domain.straight
-    mesh.topology.create_entities(1)
-    mesh.topology.create_connectivity(domain.dim, 1)
-    edges = mesh.topology.connectivity(domain.dim, 1).array
-    edges = edges.reshape(domain.owned, len(simplices.subsimplices(domain.dim, 2)))
-    halved = np.zeros(edges.max(initial=-1) + 1, dtype=bool)
-    halved[edges[marked]] = True
-    straight, parents, _ = dolfinx_mesh.refine(
-        mesh,
-        np.flatnonzero(halved).astype(np.int32),
-        partitioner=None,
-        option=dolfinx_mesh.RefinementOption.parent_cell,
-    )
-    # DOLFINx lists the parents in the order in which it made the children, not in their own.
-    first = straight.topology.index_map(domain.dim).local_range[0]
-    parents = np.asarray(parents)[straight.topology.original_cell_index - first]
-    child_corners = replace(domain, straight=straight).corners
-    corners = np.empty((len(parents), domain.dim + 1, domain.dim + 1))
-    for first in range(0, len(parents), _CHUNK):
-        rows = slice(first, first + _CHUNK)
-        weights = simplices.barycentric(
-            domain.corners.take(parents[rows], axis=0), child_corners[rows]
-        )
-        corners[rows] = np.rint(2 * weights) / 2
-    children = replace(domain, straight=straight, data=domain.data.on_children(parents, corners))
-    return Family(children, parents, corners)
-
-
-def _log_volumes(domain: Domain) -> np.ndarray:
-    return np.log2(np.abs(simplices.signed_volumes(domain.corners)))
-
-
-def _levels_to_go(domain: Domain) -> np.ndarray:
-    """By volume, so that what conformity has done to a cell counts."""
-    wanted = domain.data.fields[_WANTED].values[:, 0, 0]
-    return np.maximum(_log_volumes(domain) - wanted, 0) / domain.dim
-
-
 def touching(domain: Domain, vertices: np.ndarray) -> np.ndarray:
     """Which cells have a corner at one of these points."""
     geometry = domain.straight.geometry
-    chosen = np.zeros(len(geometry.x), dtype=bool)
-    near = np.flatnonzero(np.isin(geometry.x[:, 0], vertices[:, 0]))
-    chosen[near] = (geometry.x[near, None, : domain.dim] == vertices).all(axis=2).any(axis=1)
-    return chosen[geometry.dofmaps[0]].any(axis=1)
+    return _touching(geometry.x[:, : domain.dim], geometry.dofmaps[0], vertices)
+
+
+def _touching(points: np.ndarray, cells: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+    if not len(vertices):
+        return np.zeros(len(cells), dtype=bool)
+    chosen = np.zeros(len(points), dtype=bool)
+    near = np.flatnonzero(np.isin(points[:, 0], vertices[:, 0]))
+    chosen[near] = (points[near, None] == vertices).all(axis=2).any(axis=1)
+    return chosen[cells.T].any(axis=0)
+
+
+def _bisections(descent: Descent) -> np.ndarray:
+    """How often each child's volume is half its parent's."""
+    shares = np.maximum(np.abs(np.linalg.det(descent.shapes)), 1e-3)  # unused shapes may be flat
+    return np.rint(-np.log2(shares)).astype(int)[descent.kinds]

@@ -108,7 +108,7 @@ def normals(facets: np.ndarray) -> np.ndarray:
 
 
 def number_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct rows of an integer array, and which of them each row is."""
+    """The distinct rows of an array, and which of them each row is."""
     order = np.lexsort(rows.T[::-1])
     ordered = rows[order]
     is_new = np.ones(len(rows), dtype=bool)

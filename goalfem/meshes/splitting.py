@@ -6,6 +6,7 @@ import numpy as np
 
 from goalfem.meshes import simplices
 from goalfem.meshes.arrays import MeshArrays
+from goalfem.meshes.cells import Descent
 
 
 def split_edges(
@@ -33,7 +34,8 @@ def split_edges(
         cells[replaced] = np.tile(len(mesh.points) + edge, 2)
         corners[replaced] = np.tile(between, (2, 1))
     cells, parents, corners = map(np.concatenate, zip(*done, strict=True))
-    data = mesh.data.on_children(parents, corners)
+    shapes, kinds = simplices.number_rows(corners.reshape(len(cells), -1))
+    data = mesh.data.on_children(Descent(parents, kinds, shapes.reshape(-1, *corners.shape[1:])))
     return replace(mesh, points=points, cells=cells, data=data), parents
 
 
