@@ -18,14 +18,14 @@ from goalfem.meshes.distribution import with_ghosts
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.refinement import refine
 from goalfem.solvers.discrete import solve_system
-from goalfem.solvers.multigrid import Multigrid
+from goalfem.solvers.multigrid import Multigrid, suits
 from goalfem.solvers.nesting import Nest
 from goalfem.solvers.newton import NewtonError
 from goalfem.solvers.problem import Problem
 from goalfem.solvers.system import Inverse, System
 from goalfem.solvers.uniqueness import check_unique
 
-SOLUTION = "solution"
+SOLUTION, _DUAL = "solution", "dual of "
 _RETRY_UNKNOWNS = {1: 10_000, 2: 30_000, 3: 10_000}  # where Newton fails, refine up to so many
 
 
@@ -39,8 +39,13 @@ class WeightedLevel(MeshLevel):
     """The last mesh's preconditioner if it can serve as a coarse level."""
 
     def __post_init__(self) -> None:
+        # They are taken off the domain, which would keep them in memory and in checkpoints.
+        self._last_duals = {n: f for n, f in self.domain.data.fields.items() if n.startswith(_DUAL)}
+        if self._last_duals:
+            self.domain = self.domain.with_fields(dict.fromkeys(self._last_duals))
         super().__post_init__()
         self._heirloom: Nest | None = None
+        self._rich: Any = None
 
     @cached_property
     def primal(self) -> System:
@@ -72,6 +77,10 @@ class WeightedLevel(MeshLevel):
         coarse = None if inverse is None else inverse.multigrid
         try:
             enrichment = self.enrichment(inverse, clock)
+            for name in self.goals:
+                start = enrichment.rich.space.from_cells(_DUAL + name, self._last_duals)
+                enrichment.starts[name] = start
+            self._last_duals.clear()
             weighings = enrichment.weigh(self.goals, coarse, self.settings.correct)
             self._hand_over(coarse)
         finally:
@@ -139,6 +148,9 @@ class WeightedLevel(MeshLevel):
 
     def carrying(self) -> Domain:
         fields = self.primal.space.to_cells(self._x, SOLUTION)
+        if self._rich is not None and suits(self._rich):
+            for name, (dual, _) in self._duals.items():
+                fields |= self._rich.to_cells(dual, _DUAL + name)
         # Smoothing bridges two halvings between levels, and no more.
         if self._heirloom is not None and self.deepest_halving <= 2:
             fields |= self._heirloom.fields()

@@ -5,6 +5,7 @@ Everything is algebra in the richer space, so it serves any form and needs no fu
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import ufl
@@ -18,7 +19,7 @@ from goalfem.adaptivity.targets import Target
 from goalfem.adaptivity.vertices import Vertices
 from goalfem.errors import SolveError
 from goalfem.solvers import forms
-from goalfem.solvers.matrices import times
+from goalfem.solvers.matrices import columns_of, times
 from goalfem.solvers.multigrid import Multigrid
 from goalfem.solvers.spaces import Space
 from goalfem.solvers.system import Inverse, System
@@ -34,6 +35,7 @@ class Weighing:
 
     target: Target
     lifting: np.ndarray | float
+    lifted_load: np.ndarray | float = 0.0
     raw: float = 0.0
     value: float = 0.0
     floor: float = 0.0
@@ -64,6 +66,8 @@ class Enrichment:
         self, primal: System, x: np.ndarray, leftover: np.ndarray, vertices: Vertices, clock: Clock
     ) -> None:
         self._foresight: Foresight | None = None
+        self.starts: dict[str, np.ndarray | None] = {}
+        """For each goal any guess at its dual solution, less the lifting."""
         self.primal, self._vertices, self._clock = primal, vertices, clock
         with clock("assemble dual"):
             problem, domain = primal.problem, primal.domain
@@ -92,10 +96,7 @@ class Enrichment:
         with clock("assemble dual"):
             weighings = {name: self._prepare(goal) for name, goal in goals.items()}
             matrix = rich.jacobian(self._x)
-            needs_columns = parallel.anywhere(rich.space.comm, self._missed) or any(
-                w.target.lifting is not None for w in weighings.values()
-            )
-            self._whole = matrix.copy() if needs_columns else None
+            self._lift(matrix, list(weighings.values()))
             if coarse is not None and coarse.space is self.primal.space:
                 # It drops the columns of fixed unknowns, where any dual is zero anyway.
                 coarse.offer(rich.space, self._up)
@@ -103,7 +104,7 @@ class Enrichment:
         try:
             if foresee and Foresight.suits(rich.space):
                 with clock("estimate"):
-                    x, load = self._x + self._missed, self._load_of_error()
+                    x, load = self._x + self._missed, self._load_of_error
                     self._foresight = Foresight(
                         rich.space, self._vertices, x, load, inverse.weights
                     )
@@ -122,7 +123,7 @@ class Enrichment:
                     self._vary_sizes(weighing, sized)
         finally:
             inverse.close()
-            for held in (self._up, self._whole):
+            for held in (self._up, self._missed_columns):
                 if held is not None:
                     held.destroy()
         return weighings
@@ -131,24 +132,39 @@ class Enrichment:
         target = Target(goal, self.rich, self.primal.space)
         return Weighing(target, 0.0 if target.lifting is None else times(self._up, target.lifting))
 
+    def _lift(self, matrix: Any, weighings: list[Weighing]) -> None:
+        """Take from the matrix what imposing the Dirichlet conditions will wipe out."""
+        space, load = self.rich.space, self._residual
+        self._missed_columns = None
+        if parallel.anywhere(space.comm, self._missed):
+            self._missed_columns = columns_of(matrix, space, np.flatnonzero(self._missed))
+            load = load + times(self._missed_columns, self._missed[self._missed != 0])
+        self._load_of_error = self.rich.constraints.cleared(load)
+        """What the richer space's solution differs from this one by, as a load."""
+        for weighing in weighings:
+            if isinstance(weighing.lifting, np.ndarray):
+                weighing.lifted_load = times(matrix, weighing.lifting, transposed=True)
+
     def _weigh(self, weighing: Weighing, goal: Goal, inverse: Inverse) -> None:
         space, target = self.rich.space, weighing.target
         with self._clock("assemble dual"):
             shares = target.shares()
             raw_shares = shares if target.is_exact else Target(goal, self.primal).shares()
-            load = target.load()
+            load = target.load() + weighing.lifted_load
             lifted = parallel.total(space.comm, weighing.lifting * self._residual)
             weighing.raw = parallel.total(space.comm, raw_shares) + lifted
-            if isinstance(weighing.lifting, np.ndarray):
-                load = load + times(self._whole, weighing.lifting, transposed=True)
             if not np.isfinite(weighing.raw + space.dot(load, load)):
                 raise SolveError(f'the goal "{goal.name}" is not a finite number on this mesh.')
 
         with self._clock("dual"):
             # An error in the dual reaches the value only through the error of the solution.
-            roughness = inverse.load_norm(self._load_of_error())
+            roughness = inverse.load_norm(self._load_of_error)
             allowed = _SOLVER_SHARE * goal.tolerance(weighing.raw) / (roughness or 1.0)
-            weighing.dual = inverse.solve(load, transposed=True, rtol=1e-13, atol=allowed)
+            if (start := self.starts.pop(goal.name, None)) is not None:
+                start = self.rich.constraints.cleared(start + weighing.lifting)
+            weighing.dual = inverse.solve(
+                load, transposed=True, rtol=1e-13, atol=allowed, start=start
+            )
             coarse, is_noise = self._split(weighing, inverse)
             solver = 0.0 if inverse.is_direct else inverse.defect * roughness
 
@@ -173,12 +189,13 @@ class Enrichment:
         for rounds_left in range(self.sharpenings, -1, -1):
             coarse = interpolated(weighing.dual, self.rich.space, self.primal.space)
             weighing.weight = weighing.dual - times(self._up, coarse)
-            if inverse.is_direct or inverse.defect <= _BLUR * inverse.solution_norm(
-                weighing.weight
-            ):
+            allowed = _BLUR * inverse.solution_norm(weighing.weight)
+            if inverse.is_direct or inverse.defect <= allowed:
                 return coarse, False
             if rounds_left:
-                weighing.dual += inverse.solve(inverse.residual, transposed=True, rtol=1e-3)
+                rtol = float(np.clip(0.3 * allowed / inverse.defect, 1e-3, 0.1))
+                rtol = 1e-3 if rounds_left < self.sharpenings else rtol
+                weighing.dual += inverse.solve(inverse.residual, transposed=True, rtol=rtol)
         return coarse, bool(self.sharpenings)
 
     def _localise(
@@ -214,10 +231,12 @@ class Enrichment:
 
     def _boundary_error(self, load: np.ndarray, dual: np.ndarray) -> np.ndarray | float:
         """The dual's flux, times what the solution misses of the Dirichlet data."""
-        if self._whole is None:
+        if self._missed_columns is None:
             return 0.0
-        flux = load - times(self._whole, dual, transposed=True)
-        return self._vertices.from_unknowns(self.rich.space, flux * self._missed)
+        terms = load * self._missed
+        chosen = np.flatnonzero(self._missed)
+        terms[chosen] -= times(self._missed_columns, dual, transposed=True) * self._missed[chosen]
+        return self._vertices.from_unknowns(self.rich.space, terms)
 
     def _upwinding(self, space: Space, test: np.ndarray) -> np.ndarray | float:
         """Streamline diffusion against a function; by cells, since by unknowns its terms cancel."""
@@ -226,18 +245,11 @@ class Enrichment:
         tested = ufl.replace(form, {form.arguments()[0]: space.function(test)})
         return self._vertices.from_cells(forms.by_cell(tested, space.domain, self.primal.rule))
 
-    def _load_of_error(self) -> np.ndarray:
-        """What the richer space's solution differs from this one by, as a load."""
-        load = self._residual
-        if self._whole is not None:
-            load = load + times(self._whole, self._missed)
-        return self.rich.constraints.cleared(load)
-
     def _correct(
         self, weighings: list[Weighing], inverse: Inverse
     ) -> tuple[np.ndarray, np.ndarray]:
         """A Newton step in the richer space, which takes in what is quadratic in the error."""
-        rich, load = self.rich, self._load_of_error()
+        rich, load = self.rich, self._load_of_error
         step = self._missed - inverse.solve(load, rtol=1e-6)
         x = self._x + step
         residual = rich.residual(x)

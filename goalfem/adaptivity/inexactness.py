@@ -15,7 +15,7 @@ from goalfem.solvers.problem import Problem
 from goalfem.solvers.spaces import Space
 
 _EPSILON = float(np.finfo(float).eps)
-_SAMPLED_CELLS = 20_000
+_SAMPLED_CELLS = 10_000
 _SIZES = (
     ufl.classes.CellDiameter,
     ufl.classes.Circumradius,
@@ -38,10 +38,11 @@ def round_off(space: Space, weights: np.ndarray, u: np.ndarray, z: np.ndarray) -
     weights, u, z = map(space.with_ghosts, (weights, u, z))
     total = 0.0
     for field in space.fields:
-        dofs = field.dofs[: space.domain.owned : stride]
-        stiffness, us, zs = (weights[dofs] ** 2).mean(axis=1), u[dofs], z[dofs]
-        crossed = abs(us).max(axis=1) * np.ptp(zs, axis=1) + abs(zs).max(axis=1) * np.ptp(
-            us, axis=1
+        # NumPy is slow to reduce a short last axis.
+        dofs = np.ascontiguousarray(field.dofs[: space.domain.owned : stride].transpose(1, 0, 2))
+        stiffness, us, zs = (weights.take(dofs) ** 2).mean(axis=0), u.take(dofs), z.take(dofs)
+        crossed = abs(us).max(axis=0) * np.ptp(zs, axis=0) + abs(zs).max(axis=0) * np.ptp(
+            us, axis=0
         )
         total += stride * float((stiffness * crossed).sum())
     return _EPSILON * space.comm.allreduce(total)
@@ -51,7 +52,7 @@ def noise(space: Space, rich: Space, weights: np.ndarray, u: np.ndarray) -> np.n
     """The rounding error in each entry of a residual on `space`, for a function of `rich`."""
     terms, noise = rich.with_ghosts(weights**2 * np.abs(u)), np.zeros(space.owned)
     for field, (dofs, cells, _) in zip(rich.fields, space.homes, strict=True):
-        noise[dofs] = np.einsum("nkc->n", terms[field.dofs[cells]])[:, None]
+        noise[dofs] = np.einsum("nkc->n", terms.take(field.dofs.take(cells, axis=0)))[:, None]
     return 8 * _EPSILON * noise
 
 

@@ -242,10 +242,10 @@ class MeshLevel:
     def _drop_unsplittable(self, indicators: np.ndarray) -> None:
         """Leave out the cells that are as small as can be, and give up if they hold the error."""
         domain, comm = self.domain, self.domain.comm
-        small = np.flatnonzero(self.vertices.volumes < (1e-10 * domain.reach) ** domain.dim)
-        small = small[~can_split(domain.corners[small])]
+        small = np.flatnonzero(domain.volumes < (1e-10 * domain.reach) ** domain.dim)
+        small = small[~can_split(domain.corners_of(small))]
         if parallel.total(comm, indicators[small]) > 0.15 * parallel.total(comm, indicators):
-            worst = [(indicators[c], tuple(domain.corners[c, 0])) for c in small]
+            worst = [(indicators[c], tuple(domain.corners_of(c)[0])) for c in small]
             point = max(comm.allgather(max(worst, default=(0.0, ()))))[1]
             self._obstacle = self._obstacle or (
                 f"The cells at {show(np.array(point))} are too small to be split again in "

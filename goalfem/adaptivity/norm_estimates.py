@@ -72,7 +72,7 @@ def _diffusion(residuals: Residuals, u: Any, domain: Domain) -> tuple[np.ndarray
         for slope in factors(lowered(term.expression), u)[1:2]:
             traces = [sum(slope[*c, a, *c, a] for a in axes) for c in np.ndindex(u.ufl_shape)]
             terms.append(Term(ufl.as_vector(traces) / domain.dim, term.entities))
-    volumes = np.abs(simplices.signed_volumes(domain.corners[: domain.owned]))
+    volumes = domain.volumes
     k = residuals.over_cells(terms, lambda values, _: np.abs(values)) / volumes[:, None]
     largest = np.array([parallel.largest(domain.comm, column) for column in k.T])
     if not (diffuses := largest > 0).any():
@@ -177,7 +177,7 @@ class NormLevel(ResidualMarkedLevel):
         if not (energy := self._norm("energy") ** 2):
             return 0 * squares
         sums = cell_integrals(self.u, self.domain, self.primal.rule).sum(axis=0)
-        means = comm.allreduce(sums) / parallel.total(comm, self.vertices.volumes)
+        means = comm.allreduce(sums) / parallel.total(comm, self.domain.volumes)
         variation = self.u - constant(self.domain.ufl, means.reshape(self.u.ufl_shape))
         spread = cell_integrals(ufl.inner(variation, variation), self.domain, self.primal.rule)
         total = parallel.total(comm, squares)

@@ -200,5 +200,5 @@ def _by_bubbles(problem: Problem, u: fem.Function, domain: Domain) -> np.ndarray
     felt = felt.reshape(-1, bubbles.dofmap.bs)[bubbles.dofmap.list[: domain.owned, 0]]
     points, weights = simplices.gauss_rule(domain.dim, domain.dim + 1)
     mean_height = weights @ ((domain.dim + 1) * points).prod(axis=1) / weights.sum()
-    volumes = np.abs(simplices.signed_volumes(domain.corners[: domain.owned]))
+    volumes = domain.volumes
     return np.linalg.norm(felt, axis=1) / (mean_height * np.sqrt(volumes))

@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 from dolfinx import la
 
-from goalfem.meshes import simplices
 from goalfem.meshes.domain import Domain
 from goalfem.solvers.spaces import Space
 
@@ -15,9 +14,8 @@ class Vertices:
 
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
-        geometry = domain.straight.geometry
-        self._numbers, self._of_cells = geometry.index_map(), geometry.dofmaps[0]
-        self.points = geometry.x[:, : domain.dim]
+        self._numbers, self._of_cells = domain.straight.geometry.index_map(), domain.vertices
+        self.points = domain.points
         self.owned = self._numbers.size_local
 
     def from_unknowns(self, space: Space, values: np.ndarray) -> np.ndarray:
@@ -43,14 +41,9 @@ class Vertices:
         )
 
     @cached_property
-    def volumes(self) -> np.ndarray:
-        """Of the owned cells, while they are straight."""
-        return np.abs(simplices.signed_volumes(self.domain.corners[: self.domain.owned]))
-
-    @cached_property
     def log_sizes(self) -> np.ndarray:
         """The mean log2 of the sizes of the cells around each vertex."""
-        return self.mean(np.log2(self.volumes)) / self.domain.dim
+        return self.mean(np.log2(self.domain.volumes)) / self.domain.dim
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """The mean of the values of the cells around each vertex."""

@@ -68,10 +68,12 @@ class CellField:
         shapes = np.array([shape for shape, _ in descent.alike])
         dim = shapes.shape[1] - 1
         bases = basis_at(lagrange(dim, self.degree), lagrange_nodes(dim, self.degree) @ shapes)
+        given, components = self.values.reshape(len(self.values), -1), np.eye(self.values.shape[2])
         values = np.empty((len(descent.parents), *self.values.shape[1:]))
+        row = np.dtype((np.void, values[0].nbytes))  # NumPy moves these far faster than subarrays
         for basis, (_, children) in zip(bases, descent.alike, strict=True):
-            given = self.values.take(descent.parents[children], axis=0)
-            values[children] = np.tensordot(given, basis, (1, 1)).transpose(0, 2, 1)
+            alike = given.take(descent.parents[children], axis=0) @ np.kron(basis.T, components)
+            values.reshape(-1).view(row).put(children, alike.view(row))
         return CellField(self.degree, values)
 
 

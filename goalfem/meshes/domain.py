@@ -24,6 +24,8 @@ from goalfem.meshes.selection import Selection, facets_meeting
 
 type Where = str | Formula | Callable
 
+_CACHED_CELLS = 8192
+
 
 @dataclass(frozen=True, eq=False)
 class Domain:
@@ -76,16 +78,42 @@ class Domain:
         return parallel.anywhere(self.comm, len(self.data.region) > self.owned)
 
     @cached_property
-    def corners(self) -> np.ndarray:
-        """The corners of this rank's straight cells: (cell, corner, axis)."""
-        geometry = self.straight.geometry
-        return np.ascontiguousarray(geometry.x[:, : self.dim]).take(geometry.dofmaps[0], axis=0)
+    def vertices(self) -> np.ndarray:
+        """The corners of this rank's cells, as rows of `points`."""
+        return self.straight.geometry.dofmaps[0]
 
     @cached_property
+    def points(self) -> np.ndarray:
+        """The straight positions of this rank's vertices."""
+        return np.ascontiguousarray(self.straight.geometry.x[:, : self.dim])
+
+    @cached_property
+    def corners(self) -> np.ndarray:
+        """The corners of this rank's straight cells: (cell, corner, axis)."""
+        return self.corners_of(slice(None))
+
+    def corners_of(self, cells: np.ndarray | slice) -> np.ndarray:
+        """Those of some cells. Unlike `corners`, it keeps nothing in memory."""
+        return self.points.take(self.vertices[cells], axis=0)
+
+    @property
+    def volumes(self) -> np.ndarray:
+        """Of the owned cells, while they are straight."""
+        runs = np.array_split(self.vertices[: self.owned], 1 + self.owned // _CACHED_CELLS)
+        volumes = [simplices.signed_volumes(self.points.take(run, axis=0)) for run in runs]
+        return np.abs(np.concatenate(volumes))
+
+    @property
     def centres(self) -> np.ndarray:
         """The true positions of the middles of this rank's cells."""
-        middles = np.einsum("ckx->cx", self.corners)[:, None] / (self.dim + 1)
-        return (self.patches.place(self.data.patch, middles) if self.is_curved else middles)[:, 0]
+        middles = sum(self.points.take(corner, axis=0) for corner in self.vertices.T) / (
+            self.dim + 1
+        )
+        return (
+            self.patches.place(self.data.patch, middles[:, None])[:, 0]
+            if self.is_curved
+            else middles
+        )
 
     @cached_property
     def extent(self) -> np.ndarray:
@@ -118,7 +146,7 @@ class Domain:
 
     def place(self, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The true positions of barycentric points in these cells."""
-        corners = self.corners[cells]
+        corners = self.corners_of(cells)
         # Counting from the nearest corner keeps a coordinate exact that is constant on a facet.
         weights = np.broadcast_to(weights, (len(cells), *weights.shape[-2:]))
         nearest = np.take_along_axis(corners, weights.argmax(axis=2)[:, :, None], axis=1)
@@ -177,7 +205,9 @@ class Domain:
     def h(self) -> fem.Function:
         """The diameter of each cell, for forms. Unlike UFL's, it serves curved cells too."""
         diameters = fem.Function(self.cell_space)
-        diameters.x.array[self.cell_space.dofmap.list[:, 0]] = simplices.diameters(self.corners)
+        diameters.x.array[self.cell_space.dofmap.list[:, 0]] = simplices.diameters(
+            self.corners_of(slice(None))
+        )
         return diameters
 
     def _measure(self, kind: str, selection: Selection) -> Any:

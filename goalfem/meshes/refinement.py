@@ -63,8 +63,7 @@ def can_split(corners: np.ndarray) -> np.ndarray:
 
 def touching(domain: Domain, vertices: np.ndarray) -> np.ndarray:
     """Which cells have a corner at one of these points."""
-    geometry = domain.straight.geometry
-    return _touching(geometry.x[:, : domain.dim], geometry.dofmaps[0], vertices)
+    return _touching(domain.points, domain.vertices, vertices)
 
 
 def _touching(points: np.ndarray, cells: np.ndarray, vertices: np.ndarray) -> np.ndarray:

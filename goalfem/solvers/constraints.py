@@ -164,7 +164,7 @@ def _facet_projections(
     tested = basis.transpose(0, 2, 1) * weights
     at = _Nodes(domain.place(cells, inside[sides]), domain, cells, inside[sides])
     values = parallel.together(space.comm, lambda: _evaluate(data, domain, at, width))
-    spans = np.diff(corners[sides] @ domain.corners[cells], axis=1)
+    spans = np.diff(corners[sides] @ domain.corners_of(cells), axis=1)
     sizes = np.sqrt(simplices.determinants(spans @ spans.transpose(0, 2, 1)))
     return np.linalg.solve(tested @ basis, tested)[sides] @ values, sizes[:, None, None]
 

@@ -12,7 +12,8 @@ from petsc4py import PETSc
 from goalfem import parallel
 from goalfem.errors import InputError, SolveError
 from goalfem.meshes.domain import Domain
-from goalfem.solvers import forms, multigrid
+from goalfem.solvers import forms
+from goalfem.solvers.factors import ordering, use_factors
 from goalfem.solvers.linear import LinearSolver
 from goalfem.solvers.options import PREFIX, petsc_options
 from goalfem.solvers.problem import Problem
@@ -54,7 +55,7 @@ class Pencil:
         self._mass_times_u = forms.vector_of(mass, system.space.dolfinx, system.rule)
         self._free = np.flatnonzero(~system.constraints.fixed)
         self.size = comm.allreduce(len(self._free))
-        numbers = system.space.global_numbers[self._free].astype(PETSc.IntType)
+        numbers = system.space.global_numbers(self._free)
         free = PETSc.IS().createGeneral(numbers, comm)
         inertia = forms.compile_form(ufl.derivative(mass, system.u), system.rule)
         self._matrices = []
@@ -62,7 +63,9 @@ class Pencil:
             whole.assemble()
             self._matrices.append(whole.createSubMatrix(free, free))
             whole.destroy()
-        self.is_symmetric = all(LinearSolver(matrix).is_symmetric for matrix in self._matrices)
+        self.is_symmetric = all(
+            LinearSolver(matrix, system.domain.dim).is_symmetric for matrix in self._matrices
+        )
 
     def applied(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The stiffness and the mass times a vector, assembled afresh."""
@@ -118,8 +121,9 @@ class Pencil:
         solver.setWhichEigenpairs(slepc.EPS.Which.TARGET_MAGNITUDE)
         solver.getST().setType("sinvert")
         solver.getST().getKSP().setType("preonly")
-        multigrid.use_factors(solver.getST().getKSP().getPC(), self.is_symmetric)
-        with petsc_options(self.system.options, _COUNTING_PIVOTS):
+        use_factors(solver.getST().getKSP().getPC(), self.is_symmetric)
+        defaults = _COUNTING_PIVOTS | ordering(self.system.domain.dim, self.size, "st_")
+        with petsc_options(self.system.options, defaults):
             solver.setFromOptions()
             solver.setUp()
         return solver

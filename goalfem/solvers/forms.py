@@ -118,7 +118,7 @@ def with_whole_cells(form: ufl.Form, domain: Domain) -> ufl.Form:
             integrals.append(integral)
         else:
             cells = np.arange(domain.owned) if selection.entities is None else selection.entities
-            inside = evaluate(selection.weight, domain.centres[cells])
+            inside = evaluate(selection.weight, domain.centres.take(cells, axis=0))
             integrals.append(integral.reconstruct(subdomain_data=Selection(cells[inside])))
     return ufl.Form(integrals)
 

@@ -92,14 +92,19 @@ def _compile(source: Any, signature: str) -> Any:
 
 @cache
 def _flags() -> list[str]:
-    flags = ["-O2", "-g0", "-fno-math-errno"]
+    header = Path(__file__).with_name("powers.h")
+    flags = ["-O2", "-g0", "-fno-math-errno", "-include", str(header)]
+    flags += [f"-DHEADER_{_digest(header.read_text())}"]  # the cache knows flags, and no files
     with suppress(OSError), open("/proc/cpuinfo") as lines:  # noqa: PTH123
         features = next((line for line in lines if line.startswith("flags")), None)
         if features and platform.machine() == "x86_64":
             # The name of the processor keeps unlike nodes from sharing compiled code.
-            processor = hashlib.sha256(features.encode()).hexdigest()[:12]
-            flags += ["-march=native", "-ftree-vectorize", f"-DPROCESSOR_{processor}"]
+            flags += ["-march=native", "-ftree-vectorize", f"-DPROCESSOR_{_digest(features)}"]
     return flags
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
 def _options() -> dict[str, Any]:

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from goalfem import parallel
 from goalfem.errors import InputError, SolveError
 from goalfem.solvers import multigrid
+from goalfem.solvers.factors import ordering, use_factors
 from goalfem.solvers.matrices import times, wrapped
 from goalfem.solvers.nesting import Nest
 from goalfem.solvers.options import PREFIX, petsc_options
@@ -18,7 +19,6 @@ from goalfem.solvers.spaces import Space
 # Up to these sizes, by dimension, a direct solver is the quicker.
 _DIRECT_SYMMETRIC = {1: np.inf, 2: 10_000, 3: 3_000}
 _DIRECT_GENERAL = {1: np.inf, 2: 300_000, 3: 20_000}
-_QUICK_FACTORS = 10_000
 _ROUND_OFF = 2e-15
 _WORST_BACKWARD_ERROR = 1e-11
 
@@ -34,6 +34,7 @@ class LinearSolver:
     def __init__(
         self,
         matrix: Any,
+        dim: int,
         options: Mapping[str, object] | None = None,
         space: Space | None = None,
         fixed: np.ndarray | None = None,
@@ -45,6 +46,7 @@ class LinearSolver:
         self.multigrid = None if isinstance(coarse, Nest) else coarse
         self._owns_multigrid = self.multigrid is None
         self._ksp: Any = None
+        self._defaults = ordering(dim, matrix.getSize()[0])
         self._methods = self._choose_methods()
         self.iterations = 0
         self.residual, self.defect = np.empty(0), 0.0
@@ -52,7 +54,7 @@ class LinearSolver:
 
     @property
     def is_direct(self) -> bool:
-        return self._methods[0] in ("quick", "symmetric", "general")
+        return self._methods[0] in ("symmetric", "general")
 
     @property
     def is_steered(self) -> bool:
@@ -95,8 +97,9 @@ class LinearSolver:
         *,
         rtol: float = 1e-10,
         atol: float = 0.0,
+        start: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The solution. Iterations stop at `rtol` or `atol` in about the energy norm."""
+        """The solution. Iterations go from `start` to `rtol` or `atol` in about the energy norm."""
         size = self.load_norm(load)
         if not np.isfinite(size):
             raise SolveError("the linear system has entries that are not finite numbers.")
@@ -105,7 +108,7 @@ class LinearSolver:
             return np.zeros_like(load)
         while True:
             try:
-                return self._checked(load, transposed and not self.is_symmetric, rtol, atol)
+                return self._checked(load, transposed and not self.is_symmetric, rtol, atol, start)
             except (SolveError, PETSc.Error) as error:
                 if len(self._methods) == 1:
                     cause = error if isinstance(error, SolveError) else _last_line(error)
@@ -135,24 +138,27 @@ class LinearSolver:
             limits = _DIRECT_SYMMETRIC if self.is_symmetric else _DIRECT_GENERAL
             if size > limits[space.domain.dim] and self._fixed is not None:
                 methods.insert(0, "multigrid")
-            elif self.is_symmetric and (size <= _QUICK_FACTORS or space.domain.dim == 1):
-                methods.insert(0, "quick")
         return methods[:1] if self.is_steered else methods
 
-    def _checked(self, load: np.ndarray, transposed: bool, rtol: float, atol: float) -> np.ndarray:
+    def _checked(
+        self, load: np.ndarray, transposed: bool, rtol: float, atol: float, start: np.ndarray | None
+    ) -> np.ndarray:
         """Solve, and again for what the true residual shows to be left."""
         if self._ksp is None:
             self._ksp = self._make_ksp(self._methods[0])
         ksp, solution, residual = self._ksp, np.zeros_like(load), load
-        size = self.load_norm(load)
+        size, gain = self.load_norm(load), rtol
+        if start is not None and not self.is_direct:
+            solution, residual = start.copy(), load - times(self.matrix, start, transposed)
+            gain = min(rtol * size / (self.load_norm(residual) or size), 0.1)
         for _ in range(4):
             if "ksp_rtol" not in self._options:
-                ksp.setTolerances(rtol=max(rtol, 1e-15))
+                ksp.setTolerances(rtol=max(gain, 1e-15))
             if "ksp_atol" not in self._options and self.is_symmetric:
                 ksp.setTolerances(atol=atol if self._methods[0] == "multigrid" else 0.0)
             update = np.zeros_like(load)
             vectors = wrapped(residual, self.comm), wrapped(update, self.comm)
-            with petsc_options(self._options):
+            with petsc_options(self._options, self._defaults):
                 (ksp.solveTranspose if transposed else ksp.solve)(*vectors)
             for vector in vectors:
                 vector.destroy()
@@ -193,9 +199,9 @@ class LinearSolver:
             elif "ksp_type" not in self._options:
                 ksp.setNormType(PETSc.KSP.NormType.NATURAL)
         elif method != "given":
-            multigrid.use_factors(ksp.getPC(), method != "general", quick=method == "quick")
+            use_factors(ksp.getPC(), method == "symmetric")
         elif self._options["pc_type"] in ("lu", "cholesky"):
-            multigrid.use_factors(ksp.getPC(), symmetric=False)
+            use_factors(ksp.getPC(), symmetric=False)
         else:
             ksp.setType("gmres")
         try:

@@ -3,11 +3,9 @@
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
-from dolfinx.fem import petsc
 from petsc4py import PETSc
+from scipy import sparse
 
-from goalfem import parallel
 from goalfem.solvers.spaces import Space
 
 
@@ -25,36 +23,53 @@ def times(matrix: Any, values: np.ndarray, transposed: bool = False) -> np.ndarr
     return product
 
 
-def from_rows(
-    space: Space,
-    columns_owned: int,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    entries: np.ndarray,
-    is_sorted: bool = False,
-) -> Any:
-    """The matrix with these rows, one for each owned unknown. Columns are global numbers."""
-    sizes = ((space.owned, None), (columns_owned, None))
-    rows = (*(np.asarray(each, dtype=PETSc.IntType) for each in (starts, columns)), entries)
-    if is_sorted and space.comm.size == 1:
-        return PETSc.Mat().createAIJWithArrays(sizes, rows, comm=space.comm)  # with no copy
-    matrix = PETSc.Mat().create(space.comm)
-    matrix.setSizes(sizes, space.block)
-    matrix.setType("aij")
-    matrix.setPreallocationCSR(rows)
+def columns_of(matrix: Any, space: Space, unknowns: np.ndarray) -> Any:
+    """A new matrix of the columns of these owned unknowns."""
+    rows = PETSc.IS().createStride(space.owned, space.span.start, 1, space.comm)
+    return matrix.createSubMatrix(
+        rows, PETSc.IS().createGeneral(space.global_numbers(unknowns), space.comm)
+    )
+
+
+def padded_rows(columns: np.ndarray, entries: np.ndarray, width: int) -> sparse.csr_array:
+    """The matrix with so many columns whose rows are these, less the zeros. It takes them over."""
+    index = np.int32 if max(entries.size, width) < 2**31 else np.int64
+    starts = np.arange(len(entries) + 1, dtype=index) * entries.shape[1]
+    arrays = entries.ravel(), columns.ravel().astype(index, copy=False), starts
+    matrix = sparse.csr_array(arrays, (len(entries), width))
+    matrix.eliminate_zeros()
     return matrix
 
 
-def assembled(form: fem.Form, space: Space) -> Any:
-    """A bilinear form's matrix. DOLFINx fills its own rows about twice as fast as PETSc's."""
-    if space.block > 1:
-        matrix = petsc.assemble_matrix(form)
-        matrix.assemble()
-        return matrix
-    rows = fem.assemble_matrix(form)
-    rows.scatter_reverse()
-    starts = rows.indptr[: space.owned + 1]
-    columns = rows.indices[: starts[-1]]
-    if space.comm.size > 1:
-        columns = parallel.global_numbers(rows.index_map(1)).astype(PETSc.IntType)[columns]
-    return from_rows(space, space.owned, starts, columns, rows.data[: starts[-1]], is_sorted=True)
+def split_columns(rows: sparse.csr_array, own: range) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """A matrix's `own` columns, counted from their first; and the others. It is taken over."""
+    foreign = np.flatnonzero((rows.indices < own.start) | (rows.indices >= own.stop))
+    places = np.searchsorted(rows.indptr, foreign, "right") - 1, rows.indices[foreign]
+    outer = sparse.csr_array((rows.data[foreign], places), rows.shape)
+    if len(foreign):
+        rows.data[foreign] = 0
+        rows.eliminate_zeros()
+    arrays = rows.data, rows.indices - own.start, rows.indptr
+    return sparse.csr_array(arrays, (rows.shape[0], len(own))), outer
+
+
+def from_rows(space: Space, rows: sparse.csr_array, own_columns: range) -> Any:
+    """The matrix with a row for each owned unknown. It takes over `rows`, of global columns."""
+    inner, outer = split_columns(rows, own_columns)
+    inner.sort_indices()
+    return from_blocks(space, inner, outer)
+
+
+def from_blocks(space: Space, inner: sparse.csr_array, outer: sparse.csr_array) -> Any:
+    """The matrix that shares the arrays of these two, whose rows are sorted.
+
+    `inner` has this rank's own columns, counted from its first, and `outer` the others.
+    """
+    own, others = (
+        (*(np.asarray(each, dtype=PETSc.IntType) for each in (m.indptr, m.indices)), m.data)
+        for m in (inner, outer)
+    )
+    sizes, arrays = [(size, None) for size in inner.shape], (own, others)
+    return PETSc.Mat().createAIJWithArrays(
+        sizes, own if space.comm.size == 1 else arrays, space.block, space.comm
+    )

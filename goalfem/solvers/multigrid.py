@@ -10,6 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from goalfem.meshes.simplices import CELL_NAMES
+from goalfem.solvers.factors import ordering, use_factors
 from goalfem.solvers.matrices import wrapped
 from goalfem.solvers.nesting import Nest
 from goalfem.solvers.options import PREFIX
@@ -67,6 +68,7 @@ class Multigrid:
         self._is_damped = space.comm.size > 1 and space.block > 1
         smoother = "chebyshev" if self._is_damped else "richardson"
         self.options = {**_ALGEBRAIC, "coarse_mg_levels_ksp_type": smoother}
+        self.options |= ordering(space.domain.dim, self.space.size, "coarse_")
         """To be in PETSc's database while `attach` runs."""
 
     def attach(self, ksp: Any, space: Space) -> None:
@@ -126,7 +128,7 @@ class Multigrid:
         pc.setOperators(matrix)
         pc.setOptionsPrefix(f"{PREFIX}coarse_")
         if self.space.size < _DIRECT_BELOW[self.space.domain.dim] or not self._symmetric:
-            use_factors(pc, self._symmetric, quick=self._symmetric)
+            use_factors(pc, self._symmetric)
         elif self._nest is not None:
             prolongation = self._nest.prolongation(self.space)
             self._make_cycle(pc, prolongation, self._nest.preconditioner)
@@ -157,19 +159,6 @@ class _Borrowed:
 
     def applyTranspose(self, _: Any, load: Any, result: Any) -> None:  # noqa: N802 (PETSc's name)
         self._pc.applyTranspose(load, result)
-
-
-def use_factors(pc: Any, symmetric: bool, quick: bool = False) -> None:
-    """Make `pc` a direct solver. The `quick` one is for small systems, and does not pivot."""
-    pc.setType("cholesky" if symmetric else "lu")
-    if quick and pc.comm.size == 1:
-        pc.setFactorSolverType("petsc")
-        pc.setFactorOrdering("nd")
-        return
-    available = (p for p in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(p))
-    if (package := next(available, "petsc")) != "mumps":
-        pc.setType("lu")
-    pc.setFactorSolverType(package)
 
 
 def _orthonormal(vectors: list[np.ndarray], space: Space) -> Any:

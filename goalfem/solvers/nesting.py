@@ -7,7 +7,7 @@ import numpy as np
 
 from goalfem.meshes.cells import CellField
 from goalfem.meshes.domain import Domain
-from goalfem.solvers.matrices import from_rows
+from goalfem.solvers.matrices import from_rows, padded_rows
 from goalfem.solvers.spaces import Space
 
 _HATS, _NUMBERS = "hat functions", "their unknowns"
@@ -19,7 +19,8 @@ class Nest:
     of that mesh's basis, and `numbers` (hat, component) its unknowns, or -1 for fixed ones."""
 
     preconditioner: Any
-    owned: int
+    span: range
+    size: int
     hats: np.ndarray
     numbers: np.ndarray
 
@@ -27,8 +28,8 @@ class Nest:
     def of(preconditioner: Any, space: Space, fixed: np.ndarray) -> "Nest":
         dofs, is_fixed = space.fields[0].dofs, space.with_ghosts(fixed.astype(float)) > 0
         hats = np.broadcast_to(np.eye(dofs.shape[1]), (len(dofs), dofs.shape[1], dofs.shape[1]))
-        numbers = np.where(is_fixed, -1, space.global_numbers)[dofs]
-        return Nest(preconditioner, space.owned, hats, numbers)
+        numbers = np.where(is_fixed, -1, space.global_numbers(np.arange(space.known))).take(dofs)
+        return Nest(preconditioner, space.span, space.size, hats, numbers)
 
     def fields(self) -> dict[str, CellField]:
         """For a domain to carry through refinement."""
@@ -51,8 +52,7 @@ class Nest:
     def prolongation(self, space: Space) -> Any:
         """Into the linear elements of the refined domain."""
         _, cells, corners = space.homes[0]
-        columns = self.numbers[cells].transpose(0, 2, 1)
-        entries = np.broadcast_to(self.hats[cells, corners][:, None], columns.shape)
-        kept = (entries != 0) & (columns >= 0)
-        starts = np.append(0, np.cumsum(kept.sum(axis=2)))
-        return from_rows(space, self.owned, starts, columns[kept], entries[kept])
+        width = self.hats.shape[2]
+        columns = self.numbers.take(cells, axis=0).transpose(0, 2, 1).reshape(-1, width)
+        entries = np.repeat(self.hats[cells, corners], space.block, axis=0) * (columns >= 0)
+        return from_rows(space, padded_rows(columns, entries, self.size), self.span)

@@ -75,7 +75,7 @@ class RestrictedSystem:
         scale.array[:] = self._fixed
         matrix.setDiagonal(scale, PETSc.InsertMode.ADD_VALUES)
         scale.destroy()
-        self._solver = LinearSolver(matrix, options)
+        self._solver = LinearSolver(matrix, restriction.space.mesh.topology.dim, options)
 
     def __enter__(self) -> "RestrictedSystem":
         return self

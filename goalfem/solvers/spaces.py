@@ -1,6 +1,6 @@
 """A finite element space, seen as arrays. Vectors here are the owned entries, in NumPy."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,8 +8,8 @@ from typing import Any
 import basix.ufl
 import numpy as np
 from dolfinx import fem, la
+from petsc4py import PETSc
 
-from goalfem import parallel
 from goalfem.meshes import simplices
 from goalfem.meshes.cells import CellField, basis_at, lagrange, lagrange_nodes
 from goalfem.meshes.domain import Domain
@@ -58,6 +58,9 @@ class Space:
         self._numbers, self.block = dofmap.index_map, dofmap.index_map_bs
         self.owned = self._numbers.size_local * self.block
         self.size = self._numbers.size_global * self.block
+        self.known = self.owned + self._numbers.num_ghosts * self.block
+        self.span = range(*(self.block * end for end in self._numbers.local_range))
+        """The global numbers of the owned unknowns."""
         dofs = dofmap.list
         if dofmap.bs > 1:
             unrolled = dofs[:, :, None] * dofmap.bs + np.arange(dofmap.bs, dtype=np.int32)
@@ -84,10 +87,13 @@ class Space:
         function.x.array[:] = self.with_ghosts(values)
         return function
 
-    @cached_property
-    def global_numbers(self) -> np.ndarray:
-        blocks = parallel.global_numbers(self._numbers)
-        return (blocks[:, None] * self.block + np.arange(self.block)).ravel()
+    def global_numbers(self, local: np.ndarray) -> np.ndarray:
+        numbers = np.add(local, self.span.start, dtype=PETSc.IntType)
+        if self.known > self.owned:
+            is_ghost = local >= self.owned
+            nodes, components = np.divmod(local[is_ghost] - self.owned, self.block)
+            numbers[is_ghost] = self._numbers.ghosts[nodes] * self.block + components
+        return numbers
 
     @cached_property
     def homes(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -95,11 +101,12 @@ class Space:
         homes = []
         for field in self.fields:
             first = field.dofs[:, :, 0].ravel()
-            place = np.full(len(self.global_numbers), -1, dtype=np.int32)
+            place = np.full(self.known, -1, dtype=np.int32)
             place[first] = np.arange(len(first), dtype=np.int32)
             place = place[: self.owned][place[: self.owned] >= 0]
             dofs = field.dofs.reshape(-1, field.dofs.shape[2]).take(place, axis=0)
-            homes.append((dofs, *np.divmod(place, field.basis.dim)))
+            cells = place // field.basis.dim
+            homes.append((dofs, cells, (place - cells * field.basis.dim).astype(np.int16)))
         return homes
 
     def indicator(self, field: int, component: int) -> np.ndarray:
@@ -111,7 +118,9 @@ class Space:
     def positions(self, field: int = 0) -> np.ndarray:
         """The straight positions of a field's owned nodes, in the order of `homes`."""
         _, cells, nodes = self.homes[field]
-        return np.einsum("nk,nkx->nx", self.fields[field].nodes[nodes], self.domain.corners[cells])
+        return np.einsum(
+            "nk,nkx->nx", self.fields[field].nodes[nodes], self.domain.corners_of(cells)
+        )
 
     def to_cells(self, values: np.ndarray, name: str) -> dict[str, CellField]:
         """A function in the form in which a Domain carries it through refinement."""
@@ -124,17 +133,19 @@ class Space:
                 twin.interpolate(field.of(self.function(values)))
                 nodal = twin.x.array[broken.fields[0].dofs]
             elif np.array_equal(field.nodes, nodes := lagrange_nodes(dim, degree)):
-                nodal = local[field.dofs]
+                nodal = local.take(field.dofs)
             else:
                 nodal = basis_at(field.basis, nodes) @ local[field.dofs]
             carried[f"{name}.{number}"] = CellField(degree, nodal)
         return carried
 
-    def from_cells(self, name: str) -> np.ndarray | None:
-        """The function of that name that the domain carries, if it does."""
-        values = np.zeros(self.owned)
+    def from_cells(
+        self, name: str, fields: Mapping[str, CellField] | None = None
+    ) -> np.ndarray | None:
+        """The function of that name among the fields, or those that the domain carries, if it is."""
+        values, fields = np.zeros(self.owned), self.domain.data.fields if fields is None else fields
         for number, field in enumerate(self.fields):
-            if (carried := self.domain.data.fields.get(f"{name}.{number}")) is None:
+            if (carried := fields.get(f"{name}.{number}")) is None:
                 return None
             dofs, cells, nodes = self.homes[number]
             if not field.is_nodal:
@@ -144,7 +155,8 @@ class Space:
                 field.of(whole).interpolate(twin)
                 values[dofs] = whole.x.array[dofs]
             elif np.array_equal(field.nodes, lagrange_nodes(self.domain.dim, carried.degree)):
-                values[dofs] = carried.values[cells, nodes]
+                rows = carried.values.reshape(-1, dofs.shape[1])
+                values.put(dofs, rows.take(cells.astype(int) * field.basis.dim + nodes, axis=0))
             else:
                 basis = basis_at(lagrange(self.domain.dim, carried.degree), field.nodes)
                 values[dofs] = np.einsum("nk,nkc->nc", basis[nodes], carried.values[cells])

@@ -14,10 +14,10 @@ from goalfem.errors import InputError
 from goalfem.formulas.evaluate import lowered
 from goalfem.meshes.domain import Domain
 from goalfem.solvers import forms, integrands
+from goalfem.solvers.assembly import assembled
 from goalfem.solvers.constraints import constrain
 from goalfem.solvers.gauge import Gauge, floating_field
 from goalfem.solvers.linear import LinearSolver
-from goalfem.solvers.matrices import assembled
 from goalfem.solvers.multigrid import Multigrid
 from goalfem.solvers.nesting import Nest
 from goalfem.solvers.problem import Problem
@@ -110,7 +110,7 @@ class System:
         if parallel.anywhere(self.space.comm, empty := fixed & (diagonal.array == 0)):
             diagonal.array[empty] = 1.0
         matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ZERO_ROWS, True)
-        rows = self.space.global_numbers[np.flatnonzero(fixed)].astype(PETSc.IntType)
+        rows = self.space.global_numbers(np.flatnonzero(fixed))
         matrix.zeroRowsColumns(rows, 1.0)
         matrix.setDiagonal(diagonal)
         diagonal.destroy()
@@ -133,13 +133,15 @@ class Inverse(LinearSolver):
     ) -> None:
         # Multigrid over the degree is for second order, where linear elements make a coarse level.
         space = system.space if system.problem.order == 2 else None
-        super().__init__(matrix, system.options, space, fixed, coarse or system.nest)
+        super().__init__(
+            matrix, system.domain.dim, system.options, space, fixed, coarse or system.nest
+        )
         self.fixed, self._gauge = fixed, system.gauge
 
-    def solve(self, load: np.ndarray, transposed: bool = False, **accuracy: float) -> np.ndarray:
+    def solve(self, load: np.ndarray, transposed: bool = False, **how: Any) -> np.ndarray:
         if self._gauge is not None:
             load = self._gauge.balanced(load)
-        solution = super().solve(np.where(self.fixed, 0.0, load), transposed, **accuracy)
+        solution = super().solve(np.where(self.fixed, 0.0, load), transposed, **how)
         solution[self.fixed] = 0
         return solution if self._gauge is None else self._gauge.centred(solution)
 
