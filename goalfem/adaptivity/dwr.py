@@ -81,7 +81,7 @@ class WeightedLevel(MeshLevel):
                 start = enrichment.rich.space.from_cells(_DUAL + name, self._last_duals)
                 enrichment.starts[name] = start
             self._last_duals.clear()
-            weighings = enrichment.weigh(self.goals, coarse, self.settings.correct)
+            weighings = enrichment.weigh(self.goals, coarse, True)
             self._hand_over(coarse)
         finally:
             if inverse is not None:
@@ -151,8 +151,8 @@ class WeightedLevel(MeshLevel):
         if self._rich is not None and suits(self._rich):
             for name, (dual, _) in self._duals.items():
                 fields |= self._rich.to_cells(dual, _DUAL + name)
-        # Smoothing bridges two halvings between levels, and no more.
-        if self._heirloom is not None and self.deepest_halving <= 2:
+        # Smoothing bridges three halvings between levels, and no more.
+        if self._heirloom is not None and self.deepest_halving <= 3:
             fields |= self._heirloom.fields()
         return self.domain.with_fields(fields)
 

@@ -116,7 +116,7 @@ def _plan(
         if obstacle := stopping.obstacle(goal, answers, steps[-1].dofs):
             reasons.append(obstacle)
         else:
-            reductions[name] = stopping.reduction(answers[-1], settings.correct)
+            reductions[name] = stopping.reduction(answers[-1], settings.correct, steps[-1].degree)
     if reductions and len(steps) >= settings.max_steps:
         return {}, " ".join(
             [*reasons, f"The run has taken max_steps = {settings.max_steps} steps."]

@@ -52,7 +52,7 @@ def aim(
     """
     top = parallel.largest(comm, indicators)
     if top <= 0:
-        return Aim(np.zeros(len(indicators), dtype=np.int8), 1.0)
+        return Aim(np.zeros(len(indicators)), 1.0)
     with np.errstate(divide="ignore"):
         depths = np.log2(top) - np.log2(indicators)
     bins = np.minimum(depths * _BINS_PER_HALVING + 0.37, _BINS).astype(int)
@@ -61,7 +61,7 @@ def aim(
     )
     # Row t: halve until each child's indicator is below that of bin t.
     above = np.maximum(np.arange(1, _BINS + 1)[:, None] - np.flatnonzero(counts), 0)
-    needed = np.ceil(np.arange(_BINS + 1) / (_BINS_PER_HALVING * (rate + dim)))
+    needed = np.ceil(dim * np.arange(_BINS + 1) / (_BINS_PER_HALVING * (rate + dim))) / dim
     grown = (2 ** (dim * needed))[above] @ counts[counts > 0] / counts.sum()
     reduced = sums.sum() / ((2 ** (-rate * needed))[above] @ sums[counts > 0])
 
@@ -78,4 +78,4 @@ def aim(
         0,
     )
     halvings = np.minimum(needed[np.maximum(row + 1 - np.arange(_BINS + 1), 0)], _MOST_HALVINGS)
-    return Aim(halvings.astype(np.int8)[bins], reduced[row])
+    return Aim(halvings[bins], reduced[row])

@@ -18,7 +18,7 @@ from goalfem.meshes.distribution import with_ghosts
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.refinement import can_split, refine, touching
 
-_USUAL_GROWTH = 4.0
+_USUAL_GROWTH = 5.0
 _CLOSURE = {1: 1.0, 2: 1.25, 3: 1.9}  # about how many more cells conformity takes
 _RING_CELLS = {1: 2, 2: 30, 3: 600}  # about how many one halving towards a vertex adds
 _CHEAP_UNKNOWNS = 6000
@@ -53,7 +53,7 @@ class MeshLevel:
         self.vertices = Vertices(self.domain)
         self.indicators: dict[str, np.ndarray] = {}
         """For each goal, of the owned cells; none is negative."""
-        self.halvings = np.zeros(self.domain.owned, dtype=np.int8)
+        self.halvings = np.zeros(self.domain.owned)
         self._left: dict[str, np.ndarray] = {}
         self._estimates: dict[str, Estimate] = {}
         self._tolerances: dict[str, float] = {}

@@ -57,7 +57,7 @@ class PatchLevel(WeightedLevel):
         self.indicators = own
 
     def refined(self, halvings: np.ndarray | None = None) -> Domain:
-        of_macro = np.zeros(self.patchwork.macro.owned, dtype=np.int8)
+        of_macro = np.zeros(self.patchwork.macro.owned)
         np.maximum.at(of_macro, self.patchwork.parents, self.halvings)
         return super().refined(of_macro)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 from mpi4py import MPI
 
 from goalfem.adaptivity.errorbar import recalled
@@ -48,7 +49,7 @@ def _is_stuck(answers: Sequence[Answer]) -> bool:
     )
 
 
-def reduction(answer: Answer, correct: bool) -> float:
+def reduction(answer: Answer, correct: bool, degree: int) -> float:
     """How many times smaller the spread should be on the next mesh."""
     estimate = recalled(answer)
     tolerance = max(answer.tolerance, estimate.floor, 1e-300)
@@ -56,7 +57,11 @@ def reduction(answer: Answer, correct: bool) -> float:
         size = estimate.rough if correct and estimate.rough else estimate.spread
         return max(size / tolerance, 4.0 if correct else 2.0)
     if not correct:
-        return 1.15 * max(answer.error / tolerance, 1.0)
+        # The rest of the bar gains two powers of the cell size on the estimate, which has 2p.
+        known, rest = abs(answer.estimate), answer.error - abs(answer.estimate)
+        trials = np.geomspace(1, max(answer.error / tolerance, 1.0) * 1.001, 200)
+        bars = known / trials + rest / trials ** (1 + 1 / degree)
+        return 1.15 * float(trials[np.argmax(bars <= tolerance)])
     # The bar falls as the rough part of the spread does, and so faster than the whole.
     return max(1.4 * (answer.error / tolerance) ** (1 if estimate.rough else 0.8), 2.0)
 

@@ -4,13 +4,11 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import ufl
 
 from goalfem import parallel
 from goalfem.adaptivity.goals import Goal
 from goalfem.errors import InputError
-from goalfem.formulas.evaluate import lowered
-from goalfem.solvers import forms, integrands
+from goalfem.solvers import forms
 from goalfem.solvers.spaces import Space
 from goalfem.solvers.system import System
 
@@ -23,7 +21,6 @@ class Target:
         self._terms = goal.terms(system.problem, system.u, system.domain, primal)
         self._form = forms.with_whole_cells(self._terms.form, system.domain)
         self._form = forms.with_rules_from(self._form, system.rule)
-        self._derivative = lowered(ufl.derivative(self._form, system.u))
 
     @property
     def lifting(self) -> np.ndarray | None:
@@ -32,7 +29,7 @@ class Target:
 
     @cached_property
     def is_linear(self) -> bool:
-        return integrands.is_linear(self._form, self._derivative, self._system.u)
+        return forms.is_linear(self._form, self._system.u)
 
     @cached_property
     def is_exact(self) -> bool:
@@ -46,9 +43,8 @@ class Target:
 
     def load(self) -> np.ndarray:
         """The derivative of those shares' sum: the load of the dual problem."""
-        system = self._system
-        load = system.stabilised_dual(self._derivative)
-        return self._factor * forms.vector_of(load, system.space.dolfinx, system.rule)()
+        load = self._system.linearised(self._form)
+        return self._factor * forms.assembled_vector(load, self._system.space.exchange)
 
     @cached_property
     def _factor(self) -> float:

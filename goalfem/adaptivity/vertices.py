@@ -3,9 +3,9 @@
 from functools import cached_property
 
 import numpy as np
-from dolfinx import la
 
 from goalfem.meshes.domain import Domain
+from goalfem.meshes.exchange import Exchange
 from goalfem.solvers.spaces import Space
 
 
@@ -14,9 +14,8 @@ class Vertices:
 
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
-        self._numbers, self._of_cells = domain.straight.geometry.index_map(), domain.vertices
-        self.points = domain.points
-        self.owned = self._numbers.size_local
+        numbers, self._of_cells = domain.straight.geometry.index_map(), domain.vertices
+        self.points, self.owned, self._exchange = domain.points, numbers.size_local, Exchange(numbers)
 
     def from_unknowns(self, space: Space, values: np.ndarray) -> np.ndarray:
         """Share out a value for each unknown by the hat functions: a partition of unity."""
@@ -54,10 +53,4 @@ class Vertices:
         return np.maximum(self.from_cells(np.ones(self.domain.owned)), 1e-300)
 
     def _shared(self, sums: np.ndarray) -> np.ndarray:
-        if self.domain.comm.size == 1:
-            return sums
-        vector = la.vector(self._numbers)
-        vector.array[:] = sums
-        vector.scatter_reverse(la.InsertMode.add)
-        vector.scatter_forward()
-        return vector.array
+        return self._exchange.with_ghosts(self._exchange.summed(sums))

@@ -12,14 +12,18 @@ import numpy as np
 from goalfem import parallel
 from goalfem.meshes import simplices
 from goalfem.meshes.cells import Descent
+from goalfem.meshes.numbering import number_pairs
 from goalfem.meshes.sketch import ALONE, Sketch
 
 # Lengths are measured slightly askew, so that all ranks agree on the longer of two equal edges.
 _METRIC = np.array([[1.0, 1.1e-7, 2.3e-7], [0, 1 + 7.3e-7, 3.7e-7], [0, 0, 1 + 19.1e-7]])
 
 
-def bisect(sketch: Sketch, marked: np.ndarray) -> tuple[Sketch, Descent]:
-    """Halve all edges of the marked cells, and as many more as keep the cells in shape."""
+def bisect(sketch: Sketch, times: np.ndarray) -> tuple[Sketch, Descent]:
+    """Bisect each cell so many times, and others as far as that keeps the cells in shape.
+
+    The most is the dimension, which halves all of a cell's edges.
+    """
     ends, of_cells = _edges(sketch)
     names = sketch.names[ends]
     shared = np.flatnonzero((names != ALONE).all(axis=0))
@@ -35,8 +39,11 @@ def bisect(sketch: Sketch, marked: np.ndarray) -> tuple[Sketch, Descent]:
         places[i] += ~is_longer
 
     halved = np.zeros(ends.shape[1], dtype=bool)
-    halved[of_cells[:, marked]] = True
     shorter, longest = _face_rules(of_cells, places, sketch.dim)
+    halved[of_cells[:, times == sketch.dim]] = True
+    halved[of_cells[(places == 0) & (times > 0)]] = True
+    halved[longest[:, times > 1]] = True
+    shorter, longest = shorter.ravel(), longest.ravel()
     while True:
         while (due := halved[shorter] > halved[longest]).any():
             halved[longest[due]] = True
@@ -60,10 +67,8 @@ def bisect(sketch: Sketch, marked: np.ndarray) -> tuple[Sketch, Descent]:
 
 def _edges(sketch: Sketch) -> tuple[np.ndarray, np.ndarray]:
     """The vertices (end, edge) of all edges, and the numbers (local edge, cell) of the cells'."""
-    first, second = (sketch.cells.T[each] for each in simplices.subsimplices(sketch.dim, 2).T)
-    keys = np.minimum(first, second).astype(np.int64) << 32 | np.maximum(first, second)
-    distinct, numbers = np.unique(keys, return_inverse=True)
-    return np.stack([distinct >> 32, distinct & 0xFFFFFFFF]), numbers.reshape(keys.shape)
+    ends, numbers = number_pairs(sketch.comm, sketch.cells, simplices.subsimplices(sketch.dim, 2))
+    return ends.T.astype(int, order="C"), numbers.T.astype(int, order="C")
 
 
 def _lengths(points: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -76,16 +81,17 @@ def _lengths(points: np.ndarray, ends: np.ndarray) -> np.ndarray:
 def _face_rules(
     of_cells: np.ndarray, places: np.ndarray, dim: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of edges: where a triangle has any edge halved, its longest is halved too."""
+    """Edges (pair, cell): where a triangle has any edge halved, its longest is halved too."""
     local = simplices.subsimplices(dim, 2).tolist()
-    shorter, longest = [np.empty(0, dtype=int)], [np.empty(0, dtype=int)]
+    shorter, longest = [], []
     for face in simplices.subsimplices(dim, 3).tolist():
         sides = [local.index(list(pair)) for pair in combinations(face, 2)]
         (a, b, c), top = of_cells[sides], places[sides].min(axis=0)
         is_a, is_c = places[sides[0]] == top, places[sides[2]] == top
         shorter += [np.where(is_a, b, a), np.where(is_c, b, c)]
         longest += [np.where(is_a, a, np.where(is_c, c, b))] * 2
-    return np.concatenate(shorter), np.concatenate(longest)
+    shape = len(shorter), of_cells.shape[1]
+    return np.array(shorter, dtype=int).reshape(shape), np.array(longest, dtype=int).reshape(shape)
 
 
 def _children(turns: np.ndarray, dim: int) -> tuple[Descent, np.ndarray]:

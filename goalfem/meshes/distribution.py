@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import basix.ufl
 import numpy as np
 from dolfinx import graph
 from dolfinx import mesh as dolfinx_mesh
@@ -114,7 +113,7 @@ def _create(
         )
     elif comm.size > 1:
         partitioner = lambda *_: graph.adjacencylist(ranks[:, None])._cpp_object  # noqa: E731
-    element = basix.ufl.element("Lagrange", simplices.CELL_NAMES[dim], 1, shape=(dim,))
+    element = simplices.element("Lagrange", dim, 1, (dim,))
     mesh = dolfinx_mesh.create_mesh(comm, cells, element, points.astype(np.float64), partitioner)
     return mesh, data.mapped(
         parallel.RowFetcher(comm, len(cells), mesh.topology.original_cell_index)

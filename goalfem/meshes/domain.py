@@ -18,6 +18,8 @@ from goalfem.formulas.evaluate import evaluate
 from goalfem.formulas.formula import Formula, as_condition
 from goalfem.meshes import simplices
 from goalfem.meshes.cells import CellData, CellField, basis_at, lagrange, lagrange_nodes
+from goalfem.meshes.exchange import Exchange
+from goalfem.meshes.numbering import function_space
 from goalfem.meshes.parts import On, Parts
 from goalfem.meshes.patches import Patches
 from goalfem.meshes.selection import Selection, facets_meeting
@@ -227,7 +229,11 @@ class Domain:
 
     @cached_property
     def cell_space(self) -> fem.FunctionSpace:
-        return fem.functionspace(self.mesh, ("DG", 0))
+        return function_space(self.mesh, simplices.element("DG", self.dim, 0), self.has_ghosts)
+
+    @cached_property
+    def cell_exchange(self) -> Exchange:
+        return Exchange(self.cell_space.dofmap.index_map)
 
     @cached_property
     def labelled_facets(self) -> np.ndarray:

@@ -21,7 +21,7 @@ _SMALLEST = 1e-70
 
 
 def refine(
-    domain: Domain, levels: np.ndarray | int = 1, towards: np.ndarray | None = None
+    domain: Domain, levels: np.ndarray | float = 1, towards: np.ndarray | None = None
 ) -> Domain:
     """Halve each owned cell's edges `levels` times (True counts as once), and rebalance.
 
@@ -29,20 +29,21 @@ def refine(
     """
     comm, dim = domain.comm, domain.dim
     towards = np.empty((0, dim + 1)) if towards is None else towards
-    passes = int(max(parallel.largest(comm, levels), towards[:, -1].max(initial=0)))
+    passes = int(np.ceil(max(parallel.largest(comm, levels), towards[:, -1].max(initial=0))))
     sketch, data = Sketch.of(domain.straight), domain.data.mapped(lambda rows: rows[: domain.owned])
     # Counted by volume, so that what conformity has done to a cell counts too.
-    due = dim * np.broadcast_to(levels, domain.owned).astype(int)
+    due = np.rint(dim * np.broadcast_to(levels, domain.owned).astype(float)).astype(int)
     # Moving the parents, weighted by the children that they will have, moves less data.
     if post := balancing_post(sketch, 2.0**due, _PLANNED_IMBALANCE):
         sketch, data, due = sketch.moved(post), data.mapped(post.send), post.send(due)
     # The deepest halvings come first, while the mesh that each one goes through is still small.
     for left in range(passes, 0, -1):
-        marked = due > dim * (left - 1)
-        marked |= _touching(sketch.points, sketch.cells, towards[towards[:, -1] >= left, :-1])
-        marked[marked] = can_split(sketch.points.take(sketch.cells[marked], axis=0))
-        if parallel.anywhere(comm, marked):
-            sketch, descent = bisect(sketch, marked)
+        times = np.clip(due - dim * (left - 1), 0, dim)
+        times[_touching(sketch.points, sketch.cells, towards[towards[:, -1] >= left, :-1])] = dim
+        marked = np.flatnonzero(times)
+        times[marked] *= can_split(sketch.points.take(sketch.cells.take(marked, axis=0), axis=0))
+        if parallel.anywhere(comm, times):
+            sketch, descent = bisect(sketch, times)
             data, due = data.on_children(descent), due[descent.parents] - _bisections(descent)
     if post := balancing_post(sketch, np.ones(len(due)), _IMBALANCE):
         sketch, data = sketch.moved(post), data.mapped(post.send)
@@ -51,7 +52,7 @@ def refine(
 
 def halved_in_place(domain: Domain) -> tuple[Domain, Descent]:
     """Halve every edge of a domain without ghosts. No cell changes rank."""
-    sketch, descent = bisect(Sketch.of(domain.straight), np.ones(domain.owned, dtype=bool))
+    sketch, descent = bisect(Sketch.of(domain.straight), np.full(domain.owned, domain.dim))
     return replace(domain, straight=sketch.mesh(), data=domain.data.on_children(descent)), descent
 
 

@@ -3,8 +3,9 @@
 import math
 from functools import cache
 from itertools import combinations
+from typing import Any
 
-import basix
+import basix.ufl
 import numpy as np
 
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
@@ -12,6 +13,11 @@ CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
 def cell_type(dim: int) -> basix.CellType:
     return basix.CellType[CELL_NAMES[dim]]
+
+
+@cache
+def element(family: str, dim: int, degree: int, shape: tuple[int, ...] = ()) -> Any:
+    return basix.ufl.element(family, CELL_NAMES[dim], degree, shape=shape or None)
 
 
 @cache

@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 
-import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, graph, la
+from dolfinx import cpp, fem, graph
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from goalfem import parallel
 from goalfem.meshes import simplices
+from goalfem.meshes.numbering import distributed, number_pairs, shared_vertices
 
 ALONE = -1
 
@@ -32,10 +32,7 @@ class Sketch:
     def of(mesh: Mesh) -> "Sketch":
         geometry, dim = mesh.geometry, mesh.topology.dim
         numbers = geometry.index_map()
-        copies = la.vector(numbers)
-        copies.array[numbers.size_local :] = 1
-        copies.scatter_reverse(la.InsertMode.add)
-        names = np.where(copies.array > 0, parallel.global_numbers(numbers), ALONE)
+        names = np.where(shared_vertices(numbers), parallel.global_numbers(numbers), ALONE)
         cells = geometry.dofmaps[0][: mesh.topology.index_map(dim).size_local]
         return Sketch(mesh.comm, np.ascontiguousarray(geometry.x[:, :dim]), cells, names)
 
@@ -58,39 +55,21 @@ class Sketch:
 
     def mesh(self) -> Mesh:
         """The DOLFINx mesh, with the cells in this order and no ghost cells."""
-        comm, flat = self.comm, self.cells.ravel()
+        comm, corners = self.comm, np.arange(self.dim + 1)
         # Points are numbered as the cells come to them, so that neighbours lie close in memory.
-        places, first = np.arange(len(flat), dtype=np.int32), np.empty(len(self.points), np.int32)
-        first[flat[::-1]] = places[::-1]
-        used = flat[first.take(flat) == places]
-        named = used[self.names[used] != ALONE]
-        meeting = parallel.Meeting(comm, self.names[named, None])
-        owners = meeting.largest(np.full(len(named), comm.rank, dtype=np.int32))
-        is_ghost = np.zeros(len(self.points), dtype=bool)
-        is_ghost[named] = is_foreign = owners != comm.rank
-        order = np.append(used[~is_ghost[used]], named[is_foreign])
-        numbers = np.empty(len(self.points), dtype=np.int32)
-        numbers[order] = np.arange(len(order), dtype=np.int32)
-
-        owned = len(order) - np.count_nonzero(is_foreign)
-        start = comm.exscan(owned) or 0
-        known = np.where(is_foreign, -1, start + numbers[named].astype(np.int64))
-        vertices = _index_map(comm, owned, meeting.largest(known)[is_foreign], owners[is_foreign])
-        return _assembled(comm, vertices, self.points.take(order, axis=0), numbers.take(self.cells))
-
-
-def _index_map(comm: MPI.Comm, owned: int, ghosts: np.ndarray, owners: np.ndarray) -> IndexMap:
-    is_source = np.bincount(owners, minlength=comm.size) > 0
-    is_destination = np.array(comm.alltoall(is_source.tolist()))
-    # The sources come first, although DOLFINx calls the argument dest_src.
-    neighbours = [np.flatnonzero(flags).astype(np.int32) for flags in (is_source, is_destination)]
-    return IndexMap(comm, owned, neighbours, ghosts, owners)
+        ends, cells = number_pairs(comm, self.cells, np.column_stack([corners, corners]))
+        names = self.names.take(ends[:, 0])
+        named = np.flatnonzero(names != ALONE)
+        numbers, vertices = distributed(comm, len(ends), named, names[named, None])
+        order = np.empty_like(numbers)
+        order[numbers] = ends[:, 0]
+        return _assembled(comm, vertices, self.points.take(order, axis=0), numbers.take(cells))
 
 
 def _assembled(comm: MPI.Comm, vertices: IndexMap, points: np.ndarray, cells: np.ndarray) -> Mesh:
     """`create_mesh` would find and renumber all this again, which takes longer than a solve."""
     dim, cell_numbers = points.shape[1], IndexMap(comm, len(cells))
-    element = basix.ufl.element("Lagrange", simplices.CELL_NAMES[dim], 1, shape=(dim,))
+    element = simplices.element("Lagrange", dim, 1, (dim,))
     topology = cpp.mesh.Topology(
         cpp.mesh.to_type(simplices.CELL_NAMES[dim]),
         vertices,

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
 
@@ -28,7 +27,7 @@ def is_manufactured(data: Data) -> bool:
 
 def placeholder(domain: Domain, shape: Shape = ()) -> Any:
     """A function that stands for the solution while formulas are checked."""
-    element = basix.ufl.element("P", simplices.CELL_NAMES[domain.dim], 3, shape=shape or None)
+    element = simplices.element("Lagrange", domain.dim, 3, shape)
     return ufl.Coefficient(ufl.FunctionSpace(domain.ufl, element))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
 from goalfem import parallel
 from goalfem.errors import InputError
@@ -68,13 +68,14 @@ def gathered(
     space: Space, dofs: np.ndarray, values: Any, weights: Any = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which owned unknowns any rank lists, and the weighted mean of the values listed for each."""
-    sums = []
-    for entries in (weights, weights * values):
-        vector = space.vector()
-        np.add.at(vector.array, dofs.ravel(), np.broadcast_to(entries, dofs.shape).ravel())
-        vector.scatter_reverse(la.InsertMode.add)
-        sums.append(vector.array[: space.owned])
-    return sums[0] > 0, sums[1] / np.where(sums[0] > 0, sums[0], 1)
+    counts, sums = (
+        space.exchange.summed(
+            np.bincount(dofs.ravel(), np.broadcast_to(entries, dofs.shape).ravel(), space.known)
+        )
+        for entries in (weights, weights * values)
+    )
+    is_listed = counts > 0
+    return is_listed, np.divide(sums, counts, out=np.zeros(space.owned), where=is_listed)
 
 
 def field_of(fields: Sequence[Field], number: int | None) -> Field:

@@ -57,7 +57,9 @@ class Pencil:
         self.size = comm.allreduce(len(self._free))
         numbers = system.space.global_numbers(self._free)
         free = PETSc.IS().createGeneral(numbers, comm)
-        inertia = forms.compile_form(ufl.derivative(mass, system.u), system.rule)
+        inertia = forms.compile_form(mass, system.rule, by=system.u)
+        if inertia is None:
+            raise InputError("the mass of an eigenproblem does not depend on u.")
         self._matrices = []
         for whole in (system.jacobian(self._zero), petsc.assemble_matrix(inertia)):
             whole.assemble()

@@ -1,63 +1,91 @@
 """Compiling and assembling forms whose measures come from a Domain."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx.fem.forms import get_integration_domains
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree
 
 from goalfem.errors import InputError
 from goalfem.formulas.evaluate import evaluate, is_positional, lowered
 from goalfem.meshes.domain import Domain
+from goalfem.meshes.exchange import Exchange
 from goalfem.meshes.selection import Selection
-from goalfem.solvers import integrands
+from goalfem.solvers import integrands, quadrature
 from goalfem.solvers.jit import load_form
 
-_HIGHEST_RULE = 30
+# Each mesh has the same forms, and UFL takes longer over them than a small mesh takes to solve.
+_answers: dict[tuple[str, Hashable], bool] = {}
 
 
-def compile_form(form: ufl.Form, degree: int | None = None) -> fem.Form:
-    """Compile with a rule of `degree`, or a lower one that is exact. A measure's own rule wins."""
-    return load_form(prepared(form, degree), form.ufl_domain().ufl_cargo().comm)
+def compile_form(form: ufl.Form, degree: int | None = None, by: Any = None) -> fem.Form | None:
+    """The form, or its derivative `by` a function, with rules of `degree`; None if that is zero."""
+    if form.empty():
+        return None
+    form = _numbered(form)
+    spaces = [each.ufl_function_space() for each in (*form.arguments(), by) if each is not None]
+    return load_form(
+        form,
+        spaces,
+        (degree, by is not None and _place(by, form)),
+        lambda: quadrature.with_rules(form if by is None else _derivative(form, by), degree),
+    )
 
 
-def prepared(form: ufl.Form, degree: int | None = None) -> ufl.Form:
-    """The form in the terms that DOLFINx knows: numbered lists of entities, and fixed rules."""
+def is_exact(form: ufl.Form, degree: int) -> bool:
+    return _asked(form, ("exact", degree), lambda form: quadrature.is_exact(form, degree))
+
+
+def has_derivative(form: ufl.Form, u: Any) -> bool:
+    return _asked(form, ("varies", _place(u, form)), lambda form: not _derivative(form, u).empty())
+
+
+def is_linear(form: ufl.Form, u: Any) -> bool:
+    question = "linear", _place(u, form)
+    return _asked(form, question, lambda form: integrands.is_linear(form, _derivative(form, u), u))
+
+
+def _asked(form: ufl.Form, question: Hashable, answer: Callable[[ufl.Form], bool]) -> bool:
+    form = _numbered(form)
+    if (key := (form.signature(), question)) not in _answers:
+        _answers[key] = answer(form)
+    return _answers[key]
+
+
+def _place(function: Any, form: ufl.Form) -> tuple[bool, ...]:
+    return tuple(each is function for each in _numbered(form).coefficients())
+
+
+def _derivative(form: ufl.Form, u: Any) -> ufl.Form:
+    if (key := ("derivative", u.count())) not in form._cache:
+        form._cache[key] = lowered(ufl.derivative(lowered(form), u))
+    return form._cache[key]
+
+
+def _numbered(form: ufl.Form) -> ufl.Form:
+    """The form with its parts as DOLFINx knows them: numbered lists of entities."""
+    if "numbered" in form._cache:
+        return form if (known := form._cache["numbered"]) is None else known
     lists: dict[str, list[tuple[int, np.ndarray]]] = {}
     integrals = []
-    for integral in lowered(form).integrals():
+    for integral in form.integrals():
         kind, mesh = integral.integral_type(), integral.ufl_domain()
         selection, integrand = selection_of(integral), integral.integrand()
         if selection.weight is not None:
-            integrand = ufl.conditional(lowered(selection.weight), integrand, 0.0)
-        metadata = dict(integral.metadata())
-        metadata.setdefault("quadrature_degree", _rule(integrand, mesh, degree))
-        if kind == "exterior_facet":
-            integrand = integrands.forgiving(integrand)
-        elif kind == "interior_facet":
-            integrand = integrands.one_sided(integrand, mesh)
+            integrand = ufl.conditional(selection.weight, integrand, 0.0)
         listed = lists.setdefault(kind, [])
         number: int | str = "everywhere"
         if selection.entities is not None:
             number = len(listed)
             listed.append((len(listed), selection.entities.astype(np.int32).ravel()))
-        integrals.append(ufl.Integral(integrand, kind, mesh, number, metadata, listed))
-    return ufl.Form([_beside_other_rules(integral, integrals) for integral in integrals])
-
-
-def _beside_other_rules(integral: ufl.Integral, integrals: list[ufl.Integral]) -> ufl.Integral:
-    """FFCx 0.11 reuses the values at the point of a one-point rule for a kernel's other rules."""
-    alike = (other for other in integrals if other.integral_type() == integral.integral_type())
-    if integral.metadata()["quadrature_degree"] > 1 or all(
-        other.metadata()["quadrature_degree"] <= 1 for other in alike
-    ):
-        return integral
-    return integral.reconstruct(metadata={**integral.metadata(), "quadrature_degree": 2})
+        integrals.append(ufl.Integral(integrand, kind, mesh, number, integral.metadata(), listed))
+    numbered = form._cache["numbered"] = ufl.Form(integrals)
+    numbered._cache["numbered"] = None
+    return numbered
 
 
 def selection_of(integral: ufl.Integral) -> Selection:
@@ -79,27 +107,10 @@ def selection_of(integral: ufl.Integral) -> Selection:
     return Selection(np.concatenate(found).reshape(-1, *width))
 
 
-def _rule(integrand: Any, mesh: ufl.Mesh, degree: int | None) -> int:
-    is_exact = mesh.is_piecewise_linear_simplex_domain() and integrands.is_polynomial(integrand)
-    if degree is not None and not is_exact:
-        return degree
-    curving = mesh.geometric_dimension * (mesh.ufl_coordinate_element().embedded_superdegree - 1)
-    needed = int(estimate_total_polynomial_degree(integrand)) + curving
-    return min(needed, _HIGHEST_RULE if degree is None else degree)
-
-
-def is_exact(form: ufl.Form, degree: int) -> bool:
-    """Whether rules of this degree integrate a form exactly, and it asks for no other."""
-    return all(
-        not integral.metadata()
-        and selection_of(integral).weight is None
-        and _rule(integral.integrand(), integral.ufl_domain(), degree + 1) <= degree
-        for integral in lowered(form).integrals()
-    )
-
-
 def with_rules_from(form: ufl.Form, degree: int) -> ufl.Form:
     """The form without its own rules below that degree, which were meant for a poorer space."""
+    if not any(integral.metadata() for integral in form.integrals()):
+        return form
     return ufl.Form(
         [
             i if i.metadata().get("quadrature_degree", -1) >= degree else i.reconstruct(metadata={})
@@ -147,26 +158,23 @@ def with_straight_sizes(form: ufl.Form, domain: Domain) -> ufl.Form:
 
 def integrate(form: ufl.Form, degree: int | None = None) -> float:
     """The value of a functional, summed over the ranks."""
-    if lowered(form).empty():
+    if (compiled := compile_form(form, degree)) is None:
         return 0.0
-    compiled = compile_form(form, degree)
     return compiled.mesh.comm.allreduce(float(fem.assemble_scalar(compiled)))
 
 
 def vector_of(form: ufl.Form, space: Any, degree: int | None = None) -> Callable[[], np.ndarray]:
     """A function that assembles a linear form as it then stands, and gives the owned entries."""
-    ready = prepared(form, degree)
-    compiled = None if ready.empty() else load_form(ready, space.mesh.comm)
-    numbers, block = space.dofmap.index_map, space.dofmap.index_map_bs
+    compiled, dofmap = compile_form(form, degree), space.dofmap
+    exchange = Exchange(dofmap.index_map, dofmap.index_map_bs)
+    return lambda: assembled_vector(compiled, exchange)
 
-    def assemble() -> np.ndarray:
-        vector = la.vector(numbers, block)
-        if compiled is not None:
-            fem.assemble_vector(vector.array, compiled)
-            vector.scatter_reverse(la.InsertMode.add)
-        return vector.array[: numbers.size_local * block]
 
-    return assemble
+def assembled_vector(compiled: fem.Form | None, exchange: Exchange) -> np.ndarray:
+    known = np.zeros(exchange.known)
+    if compiled is not None:
+        fem.assemble_vector(known, compiled)
+    return exchange.summed(known)
 
 
 def shares_of(
@@ -179,8 +187,9 @@ def shares_of(
         i.reconstruct(i.integrand() * (ufl.avg(one) if "interior" in i.integral_type() else one))
         for i in form.integrals()
     ]
-    assemble = vector_of(ufl.Form(integrals), space, degree)
-    return lambda: assemble()[space.dofmap.list[: domain.owned, 0]]
+    compiled = compile_form(ufl.Form(integrals), degree)
+    cells = space.dofmap.list[: domain.owned, 0]
+    return lambda: assembled_vector(compiled, domain.cell_exchange).take(cells)
 
 
 def by_cell(form: ufl.Form, domain: Domain, degree: int | None = None) -> np.ndarray:

@@ -62,6 +62,20 @@ def is_polynomial(integrand: Any) -> bool:
     return True
 
 
+def polynomial_terms(integrand: Any) -> tuple[Any, Any]:
+    """The sums of a lowered integrand's terms that are polynomials, and of the rest; or None."""
+    pending = [integrand]
+    groups: tuple[list[Any], list[Any]] = ([], [])
+    while pending:
+        if isinstance(term := pending.pop(), classes.Sum):
+            pending += term.ufl_operands
+        else:
+            groups[not is_polynomial(term)].append(term)
+    if not all(groups):
+        return (integrand, None) if groups[0] else (None, integrand)
+    return sum(groups[0]), sum(groups[1])
+
+
 def _is_natural(exponent: Any) -> bool:
     return isinstance(exponent, classes.IntValue) and int(exponent) >= 0
 

@@ -1,12 +1,10 @@
 """Compiling with FFCx, safe against killed compiles and against other processes."""
 
 import fcntl
-import hashlib
-import platform
 import re
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from functools import cache
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,35 +14,74 @@ from ffcx.naming import compute_signature
 from mpi4py import MPI
 
 from goalfem import parallel
-from goalfem.errors import SolveError
+from goalfem.native import compiler
 
 # FFCx by default merges tables that differ by 1e-6, which would show in a goal's eighth digit.
 _COMPILER = {"table_rtol": 1e-14, "table_atol": 1e-13, "scalar_type": np.float64}
+# A matrix's sums may be regrouped, which saves up to two thirds of its products. Values and
+# estimates come from the other forms, whose formulas are worked out in the order given.
+_REGROUPING = ["-O3", "-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
+
+
+@dataclass(frozen=True)
+class _Code:
+    """A compiled form, with the places of what it takes from any form that is like its origin."""
+
+    form: Any
+    module: Any
+    coefficients: list[int]
+    constants: list[int]
+    parts: dict[str, list[int]]
+
+
 _compiled: dict[str, Any] = {}
+_codes: dict[tuple[str, Hashable], _Code | None] = {}
 
 
-def load_form(form: ufl.Form, comm: MPI.Comm) -> fem.Form:
-    """Like `fem.form` for a prepared form, but it loads each compiled module only once."""
-    code, module, _ = _compile_once(form, form.signature(), comm)
-    mesh, coefficients = form.ufl_domain().ufl_cargo(), form.coefficients()
-    used = (
-        coefficients[code.original_coefficient_positions[i]] for i in range(code.num_coefficients)
-    )
-    entities: dict[Any, list] = {}
-    for integral in form.integrals():
-        listed = entities.setdefault(fem.IntegralType[integral.integral_type()], [])
-        if (number := integral.subdomain_id()) != "everywhere":
-            listed.append(integral.subdomain_data()[number])
+def load_form(
+    origin: ufl.Form, spaces: Sequence[Any], variant: Hashable, derive: Callable[[], ufl.Form]
+) -> fem.Form | None:
+    """Like `fem.form(derive())`, or None if that is empty.
+
+    `derive` is called once for each variant and signature of the `origin`. It may add arguments,
+    which lie in the last of the `spaces`, and no coefficient, constant or part.
+    """
+    mesh, key = origin.ufl_domain().ufl_cargo(), (origin.signature(), variant)
+    if parallel.anywhere(mesh.comm, key not in _codes):
+        _codes[key] = None if (form := derive()).empty() else _code(form, origin, mesh.comm)
+    if (code := _codes[key]) is None:
+        return None
+    lists = {each.integral_type(): each.subdomain_data() for each in origin.integrals()}
     made = fem.form_cpp_class(np.float64)(
-        [module.ffi.cast("uintptr_t", module.ffi.addressof(code))],
-        [argument.ufl_function_space()._cpp_object for argument in form.arguments()],
-        [coefficient._cpp_object for coefficient in used],
-        [constant._cpp_object for constant in form.constants()],
-        entities,
+        [code.module.ffi.cast("uintptr_t", code.module.ffi.addressof(code.form))],
+        [space._cpp_object for space in spaces],
+        [origin.coefficients()[place]._cpp_object for place in code.coefficients],
+        [origin.constants()[place]._cpp_object for place in code.constants],
+        {fem.IntegralType[k]: [lists[k][n] for n in numbers] for k, numbers in code.parts.items()},
         [],
         mesh,
     )
-    return fem.Form(made, code, None, module)
+    return fem.Form(made, code.form, None, code.module)
+
+
+def _code(form: ufl.Form, origin: ufl.Form, comm: MPI.Comm) -> _Code:
+    code, module, _ = _compile_once(form, form.signature(), comm)
+    used = code.original_coefficient_positions[0 : code.num_coefficients] if code.num_coefficients else ()
+    parts: dict[str, set] = {}
+    for integral in form.integrals():
+        parts.setdefault(integral.integral_type(), set()).add(integral.subdomain_id())
+    return _Code(
+        code,
+        module,
+        _places([form.coefficients()[place] for place in used], origin.coefficients()),
+        _places(form.constants(), origin.constants()),
+        {kind: sorted(numbers - {"everywhere"}) for kind, numbers in parts.items()},
+    )
+
+
+def _places(some: Sequence[Any], whole: Sequence[Any]) -> list[int]:
+    places = {each.count(): place for place, each in enumerate(whole)}
+    return [places[each.count()] for each in some]
 
 
 def load_expression(expression: Any, points: np.ndarray, comm: MPI.Comm) -> fem.Expression:
@@ -61,51 +98,28 @@ def load_expression(expression: Any, points: np.ndarray, comm: MPI.Comm) -> fem.
 
 def _compile_once(source: Any, signature: str, comm: MPI.Comm) -> Any:
     if parallel.anywhere(comm, signature not in _compiled):
-        if comm.size > 1:  # first alone, since the others may or may not see rank 0's disk
-            parallel.on_root(comm, lambda: _compile(source, signature))
-        _compiled[signature] = parallel.together(comm, lambda: _compile(source, signature))
+        # First alone, since the others may or may not see rank 0's disk.
+        first = parallel.on_root(comm, lambda: _compile(source, signature))
+        _compiled[signature] = parallel.together(comm, lambda: first or _compile(source, signature))
     return _compiled[signature]
 
 
 def _compile(source: Any, signature: str) -> Any:
-    folder = Path(jit.get_options()["cache_dir"])
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with (folder / f"goalfem-{signature[:3]}.lock").open("w") as lock:
-            with suppress(OSError):  # some cluster file systems have no locks
-                fcntl.flock(lock, fcntl.LOCK_EX)
-            try:
-                return jit.ffcx_jit(MPI.COMM_SELF, source, dict(_COMPILER), _options())
-            except TimeoutError as error:
-                # We hold the lock, so whoever began this file was killed.
-                for name in re.findall(r"libffcx_\w+\.c", str(error)):
-                    (folder / name).unlink(missing_ok=True)
-                return jit.ffcx_jit(MPI.COMM_SELF, source, dict(_COMPILER), _options())
-    except OSError as error:
-        raise SolveError(
-            f"forms cannot be compiled in {folder}: {error}. "
-            "Set XDG_CACHE_HOME to a folder that you can write to."
-        ) from None
-    except Exception as error:
-        raise SolveError(f"a form could not be compiled: {error}") from error
+    options = _options(isinstance(source, ufl.Form) and len(source.arguments()) == 2)
+    with (
+        compiler.cache_folder() as folder,
+        (folder / f"goalfem-{signature[:3]}.lock").open("w") as lock,
+    ):
+        with suppress(OSError):  # some cluster file systems have no locks
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        try:
+            return jit.ffcx_jit(MPI.COMM_SELF, source, dict(_COMPILER), options)
+        except TimeoutError as error:
+            # We hold the lock, so whoever began this file was killed.
+            for name in re.findall(r"libffcx_\w+\.c", str(error)):
+                (folder / name).unlink(missing_ok=True)
+            return jit.ffcx_jit(MPI.COMM_SELF, source, dict(_COMPILER), options)
 
 
-@cache
-def _flags() -> list[str]:
-    header = Path(__file__).with_name("powers.h")
-    flags = ["-O2", "-g0", "-fno-math-errno", "-include", str(header)]
-    flags += [f"-DHEADER_{_digest(header.read_text())}"]  # the cache knows flags, and no files
-    with suppress(OSError), open("/proc/cpuinfo") as lines:  # noqa: PTH123
-        features = next((line for line in lines if line.startswith("flags")), None)
-        if features and platform.machine() == "x86_64":
-            # The name of the processor keeps unlike nodes from sharing compiled code.
-            flags += ["-march=native", "-ftree-vectorize", f"-DPROCESSOR_{_digest(features)}"]
-    return flags
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:12]
-
-
-def _options() -> dict[str, Any]:
-    return {"cffi_extra_compile_args": _flags(), "timeout": 1}
+def _options(is_matrix: bool = False) -> dict[str, Any]:
+    return {"cffi_extra_compile_args": [*compiler.flags(), *_REGROUPING * is_matrix], "timeout": 1}

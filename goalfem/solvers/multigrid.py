@@ -4,12 +4,11 @@ from functools import cached_property
 from itertools import combinations
 from typing import Any
 
-import basix.ufl
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from goalfem.meshes.simplices import CELL_NAMES
+from goalfem.meshes import simplices
 from goalfem.solvers.factors import ordering, use_factors
 from goalfem.solvers.matrices import wrapped
 from goalfem.solvers.nesting import Nest
@@ -60,8 +59,8 @@ class Multigrid:
         if element.embedded_superdegree == 1 and not element.discontinuous:
             self.space, self._fixed = space, fixed
         else:
-            cell, shape = CELL_NAMES[space.domain.dim], element.reference_value_shape or None
-            self.space = Space(space.domain, basix.ufl.element("Lagrange", cell, 1, shape=shape))
+            linear = simplices.element("Lagrange", space.domain.dim, 1, element.reference_value_shape)
+            self.space = Space(space.domain, linear)
             self._fixed = interpolated(fixed.astype(float), space, self.space) > 0.5
         self._prolongations: dict[int, Any] = {}
         # Sweeps that ignore the other ranks can diverge unless the diagonal dominates.

@@ -4,12 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import basix.ufl
-
 from goalfem.formulas.formula import Data
+from goalfem.meshes import simplices
 from goalfem.meshes.domain import Domain, Where
 from goalfem.meshes.parts import On
-from goalfem.meshes.simplices import CELL_NAMES
 
 FREE = "free"
 
@@ -71,10 +69,9 @@ class Problem:
     """The integrand of the squared energy norm, from (function to measure, u, domain)."""
 
     def element_of(self, degree: int) -> Any:
-        cell = CELL_NAMES[self.domain.dim]
         if self.element is not None:
-            return self.element(cell, degree)
-        return basix.ufl.element("Lagrange", cell, degree, shape=self.shape or None)
+            return self.element(simplices.CELL_NAMES[self.domain.dim], degree)
+        return simplices.element("Lagrange", self.domain.dim, degree, tuple(self.shape))
 
     def form(self, u: Any, v: Any, domain: Domain, degree: int) -> Any:
         """The residual with its stabilisation for that degree."""

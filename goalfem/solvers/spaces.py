@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import basix.ufl
+import basix
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from petsc4py import PETSc
 
 from goalfem.meshes import simplices
 from goalfem.meshes.cells import CellField, basis_at, lagrange, lagrange_nodes
 from goalfem.meshes.domain import Domain
+from goalfem.meshes.exchange import Exchange
+from goalfem.meshes.numbering import function_space
 
 
 @dataclass(frozen=True)
@@ -53,34 +55,30 @@ class Field:
 class Space:
     def __init__(self, domain: Domain, element: Any, made: fem.FunctionSpace | None = None) -> None:
         self.domain, self.element, self.comm = domain, element, domain.comm
-        self.dolfinx = fem.functionspace(domain.mesh, element) if made is None else made
+        if made is None:
+            made = function_space(domain.mesh, element, domain.has_ghosts)
+        self.dolfinx = made
         dofmap = self.dolfinx.dofmap
         self._numbers, self.block = dofmap.index_map, dofmap.index_map_bs
+        self.exchange = Exchange(self._numbers, self.block)
         self.owned = self._numbers.size_local * self.block
         self.size = self._numbers.size_global * self.block
-        self.known = self.owned + self._numbers.num_ghosts * self.block
+        self.known = self.exchange.known
         self.span = range(*(self.block * end for end in self._numbers.local_range))
         """The global numbers of the owned unknowns."""
         dofs = dofmap.list
         if dofmap.bs > 1:
             unrolled = dofs[:, :, None] * dofmap.bs + np.arange(dofmap.bs, dtype=np.int32)
             dofs = unrolled.reshape(len(dofs), element.dim)
+        self.unknowns = dofs
+        """Those of each cell."""
         self.fields = list(_fields(element, dofs, ()))
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         return self.comm.allreduce(float(a @ b))
 
-    def vector(self) -> la.Vector:
-        """Zeros, with room for the ghosts."""
-        return la.vector(self._numbers, self.block)
-
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
-        if self.comm.size == 1:
-            return values
-        vector = self.vector()
-        vector.array[: self.owned] = values
-        vector.scatter_forward()
-        return vector.array
+        return self.exchange.with_ghosts(values)
 
     def function(self, values: np.ndarray, name: str = "u") -> fem.Function:
         function = fem.Function(self.dolfinx, name=name)
@@ -163,13 +161,8 @@ class Space:
         return values
 
     def _broken(self, field: Field) -> "Space":
-        element = basix.ufl.element(
-            "DG",
-            simplices.CELL_NAMES[self.domain.dim],
-            field.element.embedded_superdegree,
-            shape=field.element.reference_value_shape or None,
-        )
-        return Space(self.domain, element)
+        degree, shape = field.element.embedded_superdegree, field.element.reference_value_shape
+        return Space(self.domain, simplices.element("DG", self.domain.dim, degree, shape))
 
 
 def _fields(element: Any, dofs: np.ndarray, path: tuple[int, ...]) -> Iterator[Field]:

@@ -13,7 +13,7 @@ from goalfem import parallel
 from goalfem.errors import InputError
 from goalfem.formulas.evaluate import lowered
 from goalfem.meshes.domain import Domain
-from goalfem.solvers import forms, integrands
+from goalfem.solvers import forms
 from goalfem.solvers.assembly import assembled
 from goalfem.solvers.constraints import constrain
 from goalfem.solvers.gauge import Gauge, floating_field
@@ -68,21 +68,16 @@ class System:
         return constrain(self.space, self.problem.conditions, self._projected)
 
     @cached_property
-    def derivative(self) -> ufl.Form:
-        derivative = lowered(ufl.derivative(self.form, self.u))
-        if derivative.empty():
-            raise InputError("the residual does not depend on u.")
-        return self.stabilised_dual(derivative)
-
-    def stabilised_dual(self, form: ufl.Form) -> ufl.Form:
-        """A side of the dual equation, whose test function is the last argument, made stable."""
-        if self._backwards is None or form.empty():
-            return form
-        return form + upwinded(form, form.arguments()[-1], self._backwards)
-
-    @cached_property
     def is_linear(self) -> bool:
-        return integrands.is_linear(self.form, self.derivative, self.u)
+        return forms.is_linear(self.form, self.u)
+
+    def linearised(self, form: ufl.Form) -> fem.Form | None:
+        """The derivative of the residual or of a goal, which is a side of the dual equation."""
+        if self._backwards is None or not forms.has_derivative(form, self.u):
+            return forms.compile_form(form, self.rule, by=self.u)
+        side = lowered(ufl.derivative(form, self.u))
+        stable = side + upwinded(side, side.arguments()[-1], self._backwards)
+        return forms.compile_form(stable, self.rule)
 
     def set(self, values: np.ndarray) -> None:
         """Give `u`, and so every form in it, these values."""
@@ -92,7 +87,7 @@ class System:
     def residual(self, values: np.ndarray) -> np.ndarray:
         """The residual against every basis function, those of fixed unknowns too."""
         self.set(values)
-        return self._assemble_residual()
+        return forms.assembled_vector(self._compiled_residual, self.space.exchange)
 
     def jacobian(self, values: np.ndarray) -> Any:
         """A new PETSc matrix, without the Dirichlet conditions."""
@@ -117,12 +112,14 @@ class System:
         return Inverse(matrix, self, fixed, coarse)
 
     @cached_property
-    def _assemble_residual(self) -> Any:
-        return forms.vector_of(self.form, self.space.dolfinx, self.rule)
+    def _compiled_residual(self) -> fem.Form | None:
+        return forms.compile_form(self.form, self.rule)
 
     @cached_property
     def _compiled_derivative(self) -> fem.Form:
-        return forms.compile_form(self.derivative, self.rule)
+        if (derivative := self.linearised(self.form)) is None:
+            raise InputError("the residual does not depend on u.")
+        return derivative
 
 
 class Inverse(LinearSolver):

@@ -1,0 +1,110 @@
+"""Numbers for the vertices and edges of a distributed mesh, and the spaces that need no more.
+
+DOLFINx takes longer to number the unknowns of a quadratic space than multigrid takes to solve.
+"""
+
+from functools import cache
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import cpp, fem, graph, la
+from dolfinx.common import IndexMap
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+
+from goalfem import parallel
+from goalfem.native.loops import Loops
+
+
+def number_pairs(
+    comm: MPI.Comm, cells: np.ndarray, pairs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices (number, end) of these pairs of corners, and the numbers (cell, pair).
+
+    A pair is an edge, or one corner twice. They are numbered as the cells come to them.
+    """
+    cells, pairs = (np.ascontiguousarray(each, dtype=np.int32) for each in (cells, pairs))
+    numbers = np.empty((len(cells), len(pairs)), dtype=np.int32)
+    ends = np.empty((numbers.size, 2), dtype=np.int32)
+    chains = np.full(cells.max(initial=0) + 1, -1, np.int32), np.empty(numbers.size, np.int32)
+    count = Loops(comm).call(
+        "number_pairs", cells, *cells.shape, pairs, len(pairs), *chains, ends, numbers
+    )
+    return ends[:count], numbers
+
+
+def shared_vertices(vertices: IndexMap) -> np.ndarray:
+    """Which of this rank's vertices other ranks have too."""
+    copies = la.vector(vertices)
+    copies.array[vertices.size_local :] = 1
+    copies.scatter_reverse(la.InsertMode.add)
+    return copies.array > 0
+
+
+def distributed(
+    comm: MPI.Comm, count: int, named: np.ndarray, names: np.ndarray
+) -> tuple[np.ndarray, IndexMap]:
+    """New numbers for so many things, with the ghosts last and else in order; and their map.
+
+    Other ranks may have the `named` things too, under the same rows of `names`.
+    """
+    meeting = parallel.Meeting(comm, names)
+    owners = meeting.largest(np.full(len(named), comm.rank, dtype=np.int32))
+    is_foreign, is_owned = owners != comm.rank, np.ones(count, dtype=bool)
+    ghosts, owners = named[is_foreign], owners[is_foreign]
+    is_owned[ghosts], owned = False, count - len(ghosts)
+    numbers = np.cumsum(is_owned, dtype=np.int32) - 1
+    numbers[ghosts] = np.arange(owned, count)
+    known = np.where(is_foreign, -1, (comm.exscan(owned) or 0) + numbers[named].astype(np.int64))
+    is_source = np.bincount(owners, minlength=comm.size) > 0
+    is_destination = np.array(comm.alltoall(is_source.tolist()))
+    # The sources come first, although DOLFINx calls the argument dest_src.
+    neighbours = [np.flatnonzero(flags).astype(np.int32) for flags in (is_source, is_destination)]
+    return numbers, IndexMap(comm, owned, neighbours, meeting.largest(known)[is_foreign], owners)
+
+
+def function_space(mesh: Mesh, element: Any, has_ghosts: bool) -> fem.FunctionSpace:
+    """As `fem.functionspace`."""
+    if has_ghosts or element.cell != mesh.ufl_cell() or not _is_plain(element):
+        return fem.functionspace(mesh, element)
+    topology, dim = mesh.topology, mesh.topology.dim
+    cells, numbers = topology.connectivity(dim, 0).array.reshape(-1, dim + 1), topology.index_map(0)
+    if element.embedded_superdegree == 0:
+        cells, numbers = np.arange(len(cells), dtype=np.int32)[:, None], topology.index_map(dim)
+    elif element.embedded_superdegree == 2:
+        cells, numbers = _quadratic(mesh.comm, cells, numbers)
+    made, layout = _in_dolfinx(element)
+    block, lists = element.block_size, graph.adjacencylist(cells.copy())._cpp_object
+    dofmap = cpp.fem.DofMap(layout, numbers, block, lists, block)
+    return fem.FunctionSpace(
+        mesh, element, cpp.fem.FunctionSpace_float64(mesh._cpp_object, made, dofmap)
+    )
+
+
+def _is_plain(element: Any) -> bool:
+    """Whether it has one node for each cell, or for each vertex and perhaps each edge."""
+    if element.is_mixed or element.is_real or element.element_family != basix.ElementFamily.P:
+        return False
+    degree = element.embedded_superdegree
+    is_scalar = not len(element.basix_element.value_shape) and not element.is_symmetric
+    return is_scalar and (degree == 0 or (degree <= 2 and not element.discontinuous))
+
+
+def _quadratic(
+    comm: MPI.Comm, cells: np.ndarray, vertices: IndexMap
+) -> tuple[np.ndarray, IndexMap]:
+    corners, edges = basix.topology(basix.CellType(cells.shape[1] - 1))[:2]
+    ends, unknowns = number_pairs(comm, cells, np.vstack([np.tile(corners, 2), edges]))
+    is_shared = shared_vertices(vertices)
+    named = np.flatnonzero(is_shared.take(ends[:, 0]))
+    named = named[is_shared[ends[named, 1]]]
+    names = np.sort(parallel.global_numbers(vertices)[ends[named]], axis=1)
+    numbers, index_map = distributed(comm, len(ends), named, names)
+    return numbers.take(unknowns) if index_map.num_ghosts else unknowns, index_map
+
+
+@cache
+def _in_dolfinx(element: Any) -> tuple[Any, Any]:
+    made = fem.finiteelement(cpp.mesh.to_type(element.cell.cellname), element, np.float64)
+    return made._cpp_object, cpp.fem.create_element_dof_layout(made._cpp_object, [])

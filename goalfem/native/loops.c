@@ -1,0 +1,124 @@
+#include <math.h>
+#include <string.h>
+
+/* Number the pairs of vertices (pair, 2) that the cells have, as the cells come to them.
+   `latest` starts as -1 for each vertex. It and `earlier` chain the pairs by their higher end.
+   Gives how many there are, their `ends` (number, 2), and the `numbers` (cell, pair). */
+int32_t number_pairs(const int32_t *cells, int64_t cell_count, int corner_count,
+                     const int32_t *pairs, int pair_count, int32_t *latest, int32_t *earlier,
+                     int32_t *ends, int32_t *numbers)
+{
+    int32_t count = 0;
+    for (int64_t cell = 0; cell < cell_count; cell++, cells += corner_count)
+        for (int pair = 0; pair < pair_count; pair++) {
+            const int32_t a = cells[pairs[2 * pair]], b = cells[pairs[2 * pair + 1]];
+            const int32_t low = a < b ? a : b, high = a < b ? b : a;
+            int64_t number = latest[high];
+            while (number >= 0 && ends[2 * number] != low)
+                number = earlier[number];
+            if (number < 0) {
+                number = count++;
+                ends[2 * number] = low, ends[2 * number + 1] = high;
+                earlier[number] = latest[high], latest[high] = number;
+            }
+            *numbers++ = number;
+        }
+    return count;
+}
+
+static void cell_matrix(const Form *form, int64_t cell, double *matrix)
+{
+    const int width = form->width;
+    const uint8_t no_turn = 0;
+    double corners[3 * form->node_count], least = INFINITY;
+    for (int node = 0; node < form->node_count; node++) {
+        const int64_t point = form->nodes[cell * form->node_count + node];
+        memcpy(corners + 3 * node, form->points + 3 * point, 3 * sizeof(double));
+    }
+    memset(matrix, 0, width * width * sizeof(double));
+    for (const Integral *i = form->integrals; i < form->integrals + form->integral_count; i++)
+        if (i->rows[cell] >= 0)
+            i->kernel(matrix, i->coefficients + i->rows[cell] * i->row_length, form->constants,
+                      corners, &i->facet, &no_turn, NULL);
+    for (int i = 0; i < width; i++)
+        least = fabs(matrix[i * width + i]) < least ? fabs(matrix[i * width + i]) : least;
+    least *= form->noise;
+    for (int entry = 0; entry < width * width; entry++)
+        matrix[entry] = fabs(matrix[entry]) < least ? 0 : matrix[entry];
+}
+
+void cell_matrices(const Form *form, const int64_t *cells, int64_t count, double *matrices)
+{
+    for (int64_t i = 0; i < count; i++)
+        cell_matrix(form, cells[i], matrices + i * form->width * form->width);
+}
+
+/* Shell's method, which is quicker than qsort for rows this short. */
+static void sort(int32_t *columns, int count)
+{
+    int gap = 1;
+    while (gap < count / 8)
+        gap = 3 * gap + 1;
+    for (; gap; gap /= 3)
+        for (int i = gap; i < count; i++) {
+            const int32_t column = columns[i];
+            int place = i;
+            for (; place >= gap && columns[place - gap] > column; place -= gap)
+                columns[place] = columns[place - gap];
+            columns[place] = column;
+        }
+}
+
+/* The sum of `terms` and of the matrices of the cells that are not left out, row by row.
+   A cell's matrix is computed for its first row, and stays in the `pool` until its last, so little
+   of the pool is ever written. `row` starts as zeros, and `work` as -1; it has room for the
+   arrays that are cut from it. The diagonal is always kept, and with no `noise` all zeros are. */
+void sum_matrices(const Form *form, const uint8_t *left_out, int32_t cell_count, int32_t size,
+                  const Rows *terms, Rows *sum, int32_t *work, double *row, double *pool)
+{
+    const int32_t width = form->width, *unknowns = form->unknowns;
+    const int keeps_zeros = !form->noise;
+    int32_t *first = work, *seen_in = first + size, *slots = seen_in + size;
+    int32_t *rows_left = slots + cell_count, *free_slots = rows_left + cell_count;
+    int32_t *next = free_slots + cell_count, slot_count = 0, free_count = 0;
+
+    /* Chain the places in `unknowns` at which each unknown stands. */
+    for (int32_t cell = cell_count - 1; cell >= 0; cell--)
+        for (int32_t place = cell * width; !left_out[cell] && place < (cell + 1) * width; place++)
+            next[place] = first[unknowns[place]], first[unknowns[place]] = place;
+
+    sum->starts[0] = 0;
+    for (int32_t i = 0; i < size; i++) {
+        int32_t *columns = sum->columns + sum->starts[i], count = 1, kept = 1;
+        columns[0] = seen_in[i] = i;
+        for (int32_t place = first[i]; place >= 0; place = next[place]) {
+            const int32_t cell = place / width, *others = unknowns + cell * width;
+            if (slots[cell] < 0) {
+                slots[cell] = free_count ? free_slots[--free_count] : slot_count++;
+                rows_left[cell] = width;
+                cell_matrix(form, cell, pool + (int64_t)slots[cell] * width * width);
+            }
+            const double *entries = pool + ((int64_t)slots[cell] * width + place % width) * width;
+            for (int j = 0; j < width; j++) {
+                const int32_t column = columns[count] = others[j];
+                count += seen_in[column] != i;
+                seen_in[column] = i, row[column] += entries[j];
+            }
+            if (!--rows_left[cell])
+                free_slots[free_count++] = slots[cell];
+        }
+        for (int64_t term = terms->starts[i]; term < terms->starts[i + 1]; term++) {
+            const int32_t column = columns[count] = terms->columns[term];
+            count += seen_in[column] != i;
+            seen_in[column] = i, row[column] += terms->values[term];
+        }
+        for (int j = 1; j < count; j++) {
+            columns[kept] = columns[j];
+            kept += keeps_zeros | (row[columns[j]] != 0);
+        }
+        sort(columns, kept);
+        for (int j = 0; j < kept; j++)
+            sum->values[sum->starts[i] + j] = row[columns[j]], row[columns[j]] = 0;
+        sum->starts[i + 1] = sum->starts[i] + kept;
+    }
+}

@@ -1,0 +1,40 @@
+/* What Python sees of loops.c. Arrays are in C order, and the caller makes all of them. */
+
+/* A compiled integral, in the interface of UFCx. */
+typedef struct {
+    void (*kernel)(double *matrix, const double *coefficients, const double *constants,
+                   const double *corners, const int *facet, const uint8_t *turn, void *unused);
+    const int32_t *rows; /* for each cell its row of `coefficients`, or -1 if it is left out */
+    const double *coefficients;
+    int64_t row_length;
+    int facet;
+} Integral;
+
+/* A bilinear form that couples no two cells. */
+typedef struct {
+    const Integral *integrals;
+    int integral_count;
+    const double *constants;
+    const double *points; /* (point, 3) */
+    const int32_t *nodes; /* (cell, node), as rows of `points` */
+    int node_count;
+    const int32_t *unknowns; /* (cell, width) */
+    int width;
+    double noise; /* entries below this share of a cell's least diagonal one are dropped */
+} Form;
+
+/* Compressed rows. */
+typedef struct {
+    int64_t *starts;
+    int32_t *columns;
+    double *values;
+} Rows;
+
+int32_t number_pairs(const int32_t *cells, int64_t cell_count, int corner_count,
+                     const int32_t *pairs, int pair_count, int32_t *latest, int32_t *earlier,
+                     int32_t *ends, int32_t *numbers);
+
+void cell_matrices(const Form *form, const int64_t *cells, int64_t count, double *matrices);
+
+void sum_matrices(const Form *form, const uint8_t *left_out, int32_t cell_count, int32_t size,
+                  const Rows *terms, Rows *sum, int32_t *work, double *row, double *pool);

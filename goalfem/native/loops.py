@@ -1,0 +1,66 @@
+"""Loading loops.c, which is compiled on first use as forms are."""
+
+import tempfile
+from functools import cache
+from importlib import machinery, util
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from goalfem import parallel
+from goalfem.native import compiler
+
+_C_TYPES = {"float64": "double", "int32": "int32_t", "int64": "int64_t", "bool": "uint8_t"}
+
+
+class Loops:
+    """The functions of loops.h, which take NumPy arrays for pointers."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        module = parallel.together(comm, _module)
+        self.ffi, self._functions = module.ffi, module.lib
+        self._held: list[Any] = []
+
+    def call(self, name: str, *arguments: Any) -> Any:
+        return getattr(self._functions, name)(*map(self._in_c, arguments))
+
+    def structs(self, name: str, *members: dict[str, Any]) -> Any:
+        """An array of structs. It and the arrays that it points to live as long as this object."""
+        values = [{key: self._in_c(value) for key, value in each.items()} for each in members]
+        self._held.append((values, made := self.ffi.new(f"{name}[]", values)))
+        return made
+
+    def _in_c(self, value: Any) -> Any:
+        if not isinstance(value, np.ndarray):
+            return value
+        # CFFI refuses an array of the wrong type, or one that is not in C order.
+        return self.ffi.from_buffer(f"{_C_TYPES[value.dtype.name]}[]", value)
+
+
+@cache
+def _module() -> Any:
+    header, code = (Path(__file__).with_suffix(suffix).read_text() for suffix in (".h", ".c"))
+    name = f"goalfem_loops_{compiler.digest(repr((header, code, compiler.flags())))}"
+    with compiler.cache_folder() as folder:
+        path = folder / (name + machinery.EXTENSION_SUFFIXES[0])
+        if not path.exists():
+            _compile(name, header, code, path)
+        return util.module_from_spec(_spec(name, path))
+
+
+def _spec(name: str, path: Path) -> machinery.ModuleSpec:
+    loader = machinery.ExtensionFileLoader(name, str(path))
+    return machinery.ModuleSpec(name, loader, origin=str(path))
+
+
+def _compile(name: str, header: str, code: str, path: Path) -> None:
+    import cffi
+
+    builder = cffi.FFI()
+    builder.cdef(header)
+    builder.set_source(name, header + code, extra_compile_args=list(compiler.flags()))
+    # The file appears whole or not at all, so processes may compile side by side.
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        Path(builder.compile(tmpdir=scratch)).replace(path)
