@@ -42,6 +42,11 @@ def anywhere(comm: MPI.Comm, flags: np.ndarray | bool) -> bool:
     return comm.allreduce(bool(np.any(flags)), op=MPI.LOR)
 
 
+def count_before(comm: MPI.Comm, count: int) -> int:
+    """The sum of the lower ranks' counts."""
+    return comm.scan(count) - count  # type: ignore[attr-defined]
+
+
 def global_numbers(index_map: Any) -> np.ndarray:
     """The global number of each entry that this rank has of a DOLFINx index map, ghosts last."""
     return np.append(np.arange(*index_map.local_range), index_map.ghosts)
@@ -118,7 +123,7 @@ class Meeting:
         self._starts, self._groups = np.flatnonzero(is_new), np.empty(len(arrived), dtype=np.int64)
         self._groups[self._order] = np.cumsum(is_new) - 1
         self.counts = self._post.reply(np.bincount(self._groups)[self._groups])
-        self.numbers = self._post.reply((comm.exscan(len(self._starts)) or 0) + self._groups)
+        self.numbers = self._post.reply(count_before(comm, len(self._starts)) + self._groups)
 
     def largest(self, values: np.ndarray) -> np.ndarray:
         """For each key, the largest value that any rank gives for it."""

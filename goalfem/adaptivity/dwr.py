@@ -74,14 +74,14 @@ class WeightedLevel(MeshLevel):
 
     def solve(self, clock: Clock) -> dict[str, Estimate]:
         inverse = self.solve_primal(clock)
-        coarse = None if inverse is None else inverse.multigrid
+        coarse = None if inverse is None else inverse.coarse_level()
         try:
             enrichment = self.enrichment(inverse, clock)
             for name in self.goals:
                 start = enrichment.rich.space.from_cells(_DUAL + name, self._last_duals)
                 enrichment.starts[name] = start
             self._last_duals.clear()
-            weighings = enrichment.weigh(self.goals, coarse, True)
+            weighings = enrichment.weigh(self.goals, coarse)
             self._hand_over(coarse)
         finally:
             if inverse is not None:
@@ -151,8 +151,8 @@ class WeightedLevel(MeshLevel):
         if self._rich is not None and suits(self._rich):
             for name, (dual, _) in self._duals.items():
                 fields |= self._rich.to_cells(dual, _DUAL + name)
-        # Smoothing bridges three halvings between levels, and no more.
-        if self._heirloom is not None and self.deepest_halving <= 3:
+        # Smoothing bridges four halvings between levels, and no more.
+        if self._heirloom is not None and self.deepest_halving <= 4:
             fields |= self._heirloom.fields()
         return self.domain.with_fields(fields)
 

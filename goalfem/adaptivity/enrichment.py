@@ -60,7 +60,7 @@ class Weighing:
 class Enrichment:
     """The solution `x` of `primal`, whose solver left the residual `leftover`, seen from above."""
 
-    sharpenings = 4
+    sharpenings, foresees = 4, True
 
     def __init__(
         self, primal: System, x: np.ndarray, leftover: np.ndarray, vertices: Vertices, clock: Clock
@@ -82,16 +82,10 @@ class Enrichment:
                 self._tested += forms.vector_of(
                     primal.upwinding, primal.space.dolfinx, primal.rule
                 )()
-            missed = self.rich.constraints.imposed(self._x) - self._x
-            self._missed = np.where(np.abs(missed) > 1e-14 * np.abs(self._x), missed, 0.0)
+            self._missed = self.rich.constraints.missed_by(self._x)
 
-    def weigh(
-        self, goals: Mapping[str, Goal], coarse: Multigrid | None, foresee: bool = False
-    ) -> dict[str, Weighing]:
-        """Solve each goal's dual problem with one solver, which `coarse` may help.
-
-        With `foresee`, work out what the correction leaves; a raw value does not need that.
-        """
+    def weigh(self, goals: Mapping[str, Goal], coarse: Multigrid | None) -> dict[str, Weighing]:
+        """Solve each goal's dual problem with one solver, which `coarse` may help."""
         rich, clock = self.rich, self._clock
         with clock("assemble dual"):
             weighings = {name: self._prepare(goal) for name, goal in goals.items()}
@@ -102,16 +96,19 @@ class Enrichment:
                 coarse.offer(rich.space, self._up)
             inverse = rich.inverse(matrix, coarse)
         try:
-            if foresee and Foresight.suits(rich.space):
+            if self.foresees and Foresight.suits(rich.space):
                 with clock("estimate"):
-                    x, load = self._x + self._missed, self._load_of_error
                     self._foresight = Foresight(
-                        rich.space, self._vertices, x, load, inverse.weights
+                        rich.space,
+                        self._vertices,
+                        self._x + self._missed,
+                        self._load_of_error,
+                        inverse.weights,
                     )
             for name, weighing in weighings.items():
                 self._weigh(weighing, goals[name], inverse)
             x, residual = self._x, self._residual
-            sized = inexactness.size_terms(rich.problem, rich.u, rich.domain)
+            sized = inexactness.size_terms(rich)
             is_linear = rich.is_linear and all(w.target.is_linear for w in weighings.values())
             if not is_linear or not sized.empty():
                 with clock("correct"):
@@ -161,12 +158,14 @@ class Enrichment:
             roughness = inverse.load_norm(self._load_of_error)
             allowed = _SOLVER_SHARE * goal.tolerance(weighing.raw) / (roughness or 1.0)
             if (start := self.starts.pop(goal.name, None)) is not None:
-                start = self.rich.constraints.cleared(start + weighing.lifting)
+                start += weighing.lifting
+                start[self.rich.constraints.fixed] = 0
             weighing.dual = inverse.solve(
                 load, transposed=True, rtol=1e-13, atol=allowed, start=start
             )
             coarse, is_noise = self._split(weighing, inverse)
             solver = 0.0 if inverse.is_direct else inverse.defect * roughness
+            inverse.rest()
 
         with self._clock("estimate"):
             self._localise(weighing, coarse, load, shares - raw_shares, inverse.weights)

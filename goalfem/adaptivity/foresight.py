@@ -62,23 +62,25 @@ class Foresight:
         return (0.1 + 6 * share**2) * abs(quadrature)
 
     def _norms(self, values: np.ndarray) -> np.ndarray:
-        squares, owned = self._space.with_ghosts(values**2), self._space.domain.owned
-        return np.sqrt(
-            sum(np.einsum("cnk->c", squares[f.dofs[:owned]]) for f in self._space.fields)
-        )
+        local = self._space.with_ghosts(values)
+        runs = (local.take(run) for run in self._space.domain.runs(self._space.unknowns))
+        return np.sqrt(np.concatenate([np.einsum("cn,cn->c", run, run) for run in runs]))
 
     def _decay(self, values: np.ndarray) -> np.ndarray:
         """The size of the highest degree over that of the two highest, in the first field."""
         field, domain = self._space.fields[0], self._space.domain
         degree = field.element.embedded_superdegree
         below, highest = (math.comb(degree - drop + domain.dim, domain.dim) for drop in (2, 1))
-        transform = _to_modes(field.element)[below:]
-        local, squares = self._space.with_ghosts(values), np.zeros((domain.owned, len(transform)))
-        for component in range(field.dofs.shape[2]):
-            squares += (local[field.dofs[: domain.owned, :, component]] @ transform.T) ** 2
-        top = squares @ (np.arange(len(transform)) >= highest - below).astype(float)
-        both = squares @ np.ones(len(transform))
-        return self._vertices.mean(np.sqrt(top / np.maximum(both, 1e-300)))
+        transform, local, ratios = (
+            _to_modes(field.element)[below:],
+            self._space.with_ghosts(values),
+            [],
+        )
+        for dofs in domain.runs(field.dofs):
+            squares = np.sum((transform @ local.take(dofs.T)) ** 2, axis=0)
+            top, both = np.sum(squares[highest - below :], axis=0), np.sum(squares, axis=0)
+            ratios.append(np.sqrt(top / np.maximum(both, 1e-300)))
+        return self._vertices.mean(np.concatenate(ratios))
 
 
 @cache

@@ -11,8 +11,8 @@ from goalfem.meshes import simplices
 from goalfem.meshes.domain import Domain
 from goalfem.solvers.forms import with_straight_sizes
 from goalfem.solvers.integrands import rewritten
-from goalfem.solvers.problem import Problem
 from goalfem.solvers.spaces import Space
+from goalfem.solvers.system import System
 
 _EPSILON = float(np.finfo(float).eps)
 _SAMPLED_CELLS = 10_000
@@ -77,14 +77,18 @@ def simpler_shape(domain: Domain) -> Iterator[np.ndarray]:
         geometry.x[:] = true
 
 
-def size_terms(problem: Problem, u: Any, domain: Domain) -> ufl.Form:
+def size_terms(system: System) -> ufl.Form:
     """What halving h changes in the residual: nothing, unless it is written with cell sizes."""
+    u, domain = system.u, system.domain
 
     def halved(node: Any) -> Any:
         is_size = isinstance(node, _SIZES) or node is vars(domain).get("h")
         return node / 2 if is_size else None
 
-    form = problem.residual(u, ufl.TestFunction(u.function_space), domain)
+    stated = (integral.integrand() for integral in system.form.integrals())
+    if not domain.is_curved and all(rewritten(each, halved) is each for each in stated):
+        return ufl.Form([])
+    form = system.problem.residual(u, ufl.TestFunction(u.function_space), domain)
     changes = [
         integral.reconstruct(new - integral.integrand())
         for integral in form.integrals()

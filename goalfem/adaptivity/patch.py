@@ -69,15 +69,13 @@ class PatchLevel(WeightedLevel):
 class _Recovery(Enrichment):
     """Wherever the enriched method solves in the richer space, this interpolates."""
 
-    sharpenings = 0
+    sharpenings, foresees = 0, False
 
     def __init__(self, level: PatchLevel, inverse: Inverse | None, clock: Clock) -> None:
         self._solution, self._patchwork, self._coarse = level._x, level.patchwork, inverse
         super().__init__(level.primal, self._solution, level._leftover, level.vertices, clock)
 
-    def weigh(
-        self, goals: Mapping[str, Goal], coarse: Any, foresee: bool = False
-    ) -> dict[str, Weighing]:
+    def weigh(self, goals: Mapping[str, Goal], coarse: Any) -> dict[str, Weighing]:
         if self._coarse is not None:
             return super().weigh(goals, None)
         self._coarse = self.primal.inverse(self.primal.jacobian(self._solution))

@@ -24,7 +24,7 @@ class Patchwork:
         children, descent = halved_in_place(self.macro)
         self.domain = with_ghosts(children, ghosts)
         descent = descent if self.domain is children else descent.of(input_order(self.domain))
-        self.parents, self._alike = descent.parents, descent.alike
+        self.parents, self._alike = descent.parents, descent.alike()
 
     def recovered(self, values: np.ndarray, source: Space, target: Space) -> np.ndarray:
         """A function of `source`, interpolated on the parents and then in `target`."""

@@ -15,7 +15,11 @@ class Vertices:
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
         numbers, self._of_cells = domain.straight.geometry.index_map(), domain.vertices
-        self.points, self.owned, self._exchange = domain.points, numbers.size_local, Exchange(numbers)
+        self.points, self.owned, self._exchange = (
+            domain.points,
+            numbers.size_local,
+            Exchange(numbers),
+        )
 
     def from_unknowns(self, space: Space, values: np.ndarray) -> np.ndarray:
         """Share out a value for each unknown by the hat functions: a partition of unity."""

@@ -9,6 +9,7 @@ import basix
 import numpy as np
 
 from goalfem.meshes import simplices
+from goalfem.native.loops import Loops
 
 
 @cache
@@ -43,15 +44,16 @@ class Descent:
     def of(self, children: np.ndarray) -> "Descent":
         return Descent(self.parents[children], self.kinds[children], self.shapes)
 
-    @cached_property
     def alike(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each shape that occurs, with the children that have it."""
-        order, counts = np.argsort(self.kinds, kind="stable"), np.bincount(self.kinds)
-        ends = np.cumsum(counts)
-        return [
-            (self.shapes[kind], order[ends[kind] - counts[kind] : ends[kind]])
-            for kind in np.flatnonzero(counts)
-        ]
+        return [(self.shapes[k], np.flatnonzero(self.kinds == k)) for k in np.unique(self.kinds)]
+
+    @cached_property
+    def compact(self) -> "Descent":
+        """The same, with only the shapes that occur."""
+        occurs = np.bincount(self.kinds, minlength=len(self.shapes)) > 0
+        kinds = (np.cumsum(occurs, dtype=np.int16) - 1).take(self.kinds)
+        return Descent(self.parents.astype(np.int64, copy=False), kinds, self.shapes[occurs])
 
 
 @dataclass(frozen=True)
@@ -63,17 +65,16 @@ class CellField:
 
     def on_children(self, descent: Descent) -> "CellField":
         """The same function on the children."""
-        if not self.degree or not descent.alike:
+        if not self.degree or not len(descent.parents):
             return CellField(self.degree, self.values.take(descent.parents, axis=0))
-        shapes = np.array([shape for shape, _ in descent.alike])
-        dim = shapes.shape[1] - 1
-        bases = basis_at(lagrange(dim, self.degree), lagrange_nodes(dim, self.degree) @ shapes)
-        given, components = self.values.reshape(len(self.values), -1), np.eye(self.values.shape[2])
-        values = np.empty((len(descent.parents), *self.values.shape[1:]))
-        row = np.dtype((np.void, values[0].nbytes))  # NumPy moves these far faster than subarrays
-        for basis, (_, children) in zip(bases, descent.alike, strict=True):
-            alike = given.take(descent.parents[children], axis=0) @ np.kron(basis.T, components)
-            values.reshape(-1).view(row).put(children, alike.view(row))
+        descent, dim = descent.compact, descent.shapes.shape[1] - 1
+        nodes = lagrange_nodes(dim, self.degree) @ descent.shapes
+        bases = np.ascontiguousarray(basis_at(lagrange(dim, self.degree), nodes))
+        given = np.ascontiguousarray(self.values, dtype=float)
+        values = np.empty((len(descent.parents), *given.shape[1:]))
+        Loops().call(
+            "multiply_blocks", bases, descent.kinds, given, descent.parents, *values.shape, values
+        )
         return CellField(self.degree, values)
 
 

@@ -98,24 +98,31 @@ class Domain:
         """Those of some cells. Unlike `corners`, it keeps nothing in memory."""
         return self.points.take(self.vertices[cells], axis=0)
 
-    @property
+    def runs(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The owned cells' rows of an array, in pieces that fit the processor's cache."""
+        return np.array_split(rows[: self.owned], 1 + self.owned // _CACHED_CELLS)
+
+    @cached_property
     def volumes(self) -> np.ndarray:
         """Of the owned cells, while they are straight."""
-        runs = np.array_split(self.vertices[: self.owned], 1 + self.owned // _CACHED_CELLS)
-        volumes = [simplices.signed_volumes(self.points.take(run, axis=0)) for run in runs]
+        # With the cells as the last axis in memory, NumPy's loops are long.
+        axes, runs = np.ascontiguousarray(self.points.T), self.runs(self.vertices)
+        volumes = [simplices.signed_volumes(axes.take(run.T, axis=1).T) for run in runs]
         return np.abs(np.concatenate(volumes))
 
-    @property
+    @cached_property
     def centres(self) -> np.ndarray:
         """The true positions of the middles of this rank's cells."""
-        middles = sum(self.points.take(corner, axis=0) for corner in self.vertices.T) / (
-            self.dim + 1
-        )
-        return (
-            self.patches.place(self.data.patch, middles[:, None])[:, 0]
-            if self.is_curved
-            else middles
-        )
+        sums = sum(self.points.take(corner, axis=0) for corner in self.vertices.T)
+        middles = np.divide(sums, self.dim + 1)
+        if not self.is_curved:
+            return middles
+        return self.patches.place(self.data.patch, middles[:, None])[:, 0]
+
+    @cached_property
+    def expressions(self) -> dict[Any, Any]:
+        """Room for UFL expressions on this mesh that are slow to make."""
+        return {}
 
     @cached_property
     def extent(self) -> np.ndarray:

@@ -56,7 +56,9 @@ def distributed(
     is_owned[ghosts], owned = False, count - len(ghosts)
     numbers = np.cumsum(is_owned, dtype=np.int32) - 1
     numbers[ghosts] = np.arange(owned, count)
-    known = np.where(is_foreign, -1, (comm.exscan(owned) or 0) + numbers[named].astype(np.int64))
+    known = np.where(
+        is_foreign, -1, parallel.count_before(comm, owned) + numbers[named].astype(np.int64)
+    )
     is_source = np.bincount(owners, minlength=comm.size) > 0
     is_destination = np.array(comm.alltoall(is_source.tolist()))
     # The sources come first, although DOLFINx calls the argument dest_src.

@@ -45,7 +45,9 @@ class Sketch:
         comm, names = self.comm, self.names.copy()
         alone = np.flatnonzero(names == ALONE)
         last_name = max(comm.allgather(names.max(initial=ALONE)))
-        names[alone] = last_name + 1 + (comm.exscan(len(alone)) or 0) + np.arange(len(alone))
+        names[alone] = (
+            last_name + 1 + parallel.count_before(comm, len(alone)) + np.arange(len(alone))
+        )
         arrived = post.send(names[self.cells])
         names, cells = np.unique(arrived, return_inverse=True)
         points = np.empty((len(names), self.dim))

@@ -1,1 +1,1 @@
-"""The C compiler's part: its flags and cache, and the two loops that NumPy is slow at."""
+"""The C compiler's part: its flags and cache, and the few loops that NumPy is slow at."""

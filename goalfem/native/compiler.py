@@ -5,7 +5,9 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from importlib import machinery, util
 from pathlib import Path
+from types import ModuleType
 
 from dolfinx import jit
 
@@ -27,6 +29,15 @@ def flags() -> tuple[str, ...]:
 
 def digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+def module_file(folder: Path, name: str) -> Path:
+    return folder / (name + machinery.EXTENSION_SUFFIXES[0])
+
+
+def load_module(folder: Path, name: str) -> ModuleType:
+    loader = machinery.ExtensionFileLoader(name, str(module_file(folder, name)))
+    return util.module_from_spec(machinery.ModuleSpec(name, loader, origin=loader.path))
 
 
 @contextmanager

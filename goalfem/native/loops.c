@@ -26,6 +26,23 @@ int32_t number_pairs(const int32_t *cells, int64_t cell_count, int corner_count,
     return count;
 }
 
+/* For each i, matrices[kinds[i]] times blocks[sources[i]], which is (height, width). */
+void multiply_blocks(const double *matrices, const int16_t *kinds, const double *blocks,
+                     const int64_t *sources, int64_t count, int height, int width, double *products)
+{
+    for (int64_t i = 0; i < count; i++) {
+        const double *row = matrices + (int64_t)kinds[i] * height * height;
+        const double *block = blocks + sources[i] * height * width;
+        for (int j = 0; j < height; j++, row += height)
+            for (int k = 0; k < width; k++) {
+                double sum = 0;
+                for (int l = 0; l < height; l++)
+                    sum += row[l] * block[l * width + k];
+                *products++ = sum;
+            }
+    }
+}
+
 static void cell_matrix(const Form *form, int64_t cell, double *matrix)
 {
     const int width = form->width;

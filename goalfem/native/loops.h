@@ -34,6 +34,9 @@ int32_t number_pairs(const int32_t *cells, int64_t cell_count, int corner_count,
                      const int32_t *pairs, int pair_count, int32_t *latest, int32_t *earlier,
                      int32_t *ends, int32_t *numbers);
 
+void multiply_blocks(const double *matrices, const int16_t *kinds, const double *blocks,
+                     const int64_t *sources, int64_t count, int height, int width, double *products);
+
 void cell_matrices(const Form *form, const int64_t *cells, int64_t count, double *matrices);
 
 void sum_matrices(const Form *form, const uint8_t *left_out, int32_t cell_count, int32_t size,

@@ -2,7 +2,6 @@
 
 import tempfile
 from functools import cache
-from importlib import machinery, util
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +11,22 @@ from mpi4py import MPI
 from goalfem import parallel
 from goalfem.native import compiler
 
-_C_TYPES = {"float64": "double", "int32": "int32_t", "int64": "int64_t", "bool": "uint8_t"}
+_C_TYPES = {
+    np.dtype(kind): f"{name}[]"
+    for kind, name in (
+        (float, "double"),
+        (bool, "uint8_t"),
+        (np.int16, "int16_t"),
+        (np.int32, "int32_t"),
+        (np.int64, "int64_t"),
+    )
+}
 
 
 class Loops:
     """The functions of loops.h, which take NumPy arrays for pointers."""
 
-    def __init__(self, comm: MPI.Comm) -> None:
+    def __init__(self, comm: MPI.Comm = MPI.COMM_SELF) -> None:
         module = parallel.together(comm, _module)
         self.ffi, self._functions = module.ffi, module.lib
         self._held: list[Any] = []
@@ -36,7 +44,7 @@ class Loops:
         if not isinstance(value, np.ndarray):
             return value
         # CFFI refuses an array of the wrong type, or one that is not in C order.
-        return self.ffi.from_buffer(f"{_C_TYPES[value.dtype.name]}[]", value)
+        return self.ffi.from_buffer(_C_TYPES[value.dtype], value)
 
 
 @cache
@@ -44,15 +52,9 @@ def _module() -> Any:
     header, code = (Path(__file__).with_suffix(suffix).read_text() for suffix in (".h", ".c"))
     name = f"goalfem_loops_{compiler.digest(repr((header, code, compiler.flags())))}"
     with compiler.cache_folder() as folder:
-        path = folder / (name + machinery.EXTENSION_SUFFIXES[0])
-        if not path.exists():
+        if not (path := compiler.module_file(folder, name)).exists():
             _compile(name, header, code, path)
-        return util.module_from_spec(_spec(name, path))
-
-
-def _spec(name: str, path: Path) -> machinery.ModuleSpec:
-    loader = machinery.ExtensionFileLoader(name, str(path))
-    return machinery.ModuleSpec(name, loader, origin=str(path))
+        return compiler.load_module(folder, name)
 
 
 def _compile(name: str, header: str, code: str, path: Path) -> None:

@@ -128,7 +128,11 @@ class Coefficient:
             yield data, self._piece(data, domain, self._fields), points.reshape(-1, domain.dim)
 
     def _piece(self, data: Data, domain: Domain, fields: Mapping[str, Any]) -> Any:
-        return shaped(self._name, data, domain.ufl, fields, self._shapes)
+        if not isinstance(data, Formula) or not data.variables.isdisjoint(fields):
+            return shaped(self._name, data, domain.ufl, fields, self._shapes)
+        if (key := (data, *self._shapes)) not in domain.expressions:
+            domain.expressions[key] = shaped(self._name, data, domain.ufl, fields, self._shapes)
+        return domain.expressions[key]
 
 
 def require(

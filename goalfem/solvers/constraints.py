@@ -32,6 +32,14 @@ class Constraints:
     def imposed(self, vector: np.ndarray) -> np.ndarray:
         return np.where(self.fixed, self.values, vector)
 
+    def missed_by(self, vector: np.ndarray) -> np.ndarray:
+        """What imposing the values would add to it, but for round-off."""
+        fixed, missed = np.flatnonzero(self.fixed), np.zeros(len(vector))
+        gaps = self.values[fixed] - vector[fixed]
+        is_real = abs(gaps) > 1e-14 * abs(vector[fixed])
+        missed[fixed[is_real]] = gaps[is_real]
+        return missed
+
     def cleared(self, vector: np.ndarray) -> np.ndarray:
         return np.where(self.fixed, 0.0, vector)
 

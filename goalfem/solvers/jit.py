@@ -2,18 +2,21 @@
 
 import fcntl
 import re
+import sys
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import ffcx
 import numpy as np
 import ufl
 from dolfinx import fem, jit
-from ffcx.naming import compute_signature
+from ffcx.naming import compute_signature, form_name
 from mpi4py import MPI
 
 from goalfem import parallel
+from goalfem.errors import SolveError
 from goalfem.native import compiler
 
 # FFCx by default merges tables that differ by 1e-6, which would show in a goal's eighth digit.
@@ -34,7 +37,7 @@ class _Code:
     parts: dict[str, list[int]]
 
 
-_compiled: dict[str, Any] = {}
+_expressions: set[str] = set()
 _codes: dict[tuple[str, Hashable], _Code | None] = {}
 
 
@@ -65,8 +68,13 @@ def load_form(
 
 
 def _code(form: ufl.Form, origin: ufl.Form, comm: MPI.Comm) -> _Code:
-    code, module, _ = _compile_once(form, form.signature(), comm)
-    used = code.original_coefficient_positions[0 : code.num_coefficients] if code.num_coefficients else ()
+    name, module = _found(form, comm) or _compile_and_note(form, comm)
+    code = getattr(module.lib, name)
+    used = (
+        code.original_coefficient_positions[0 : code.num_coefficients]
+        if code.num_coefficients
+        else ()
+    )
     parts: dict[str, set] = {}
     for integral in form.integrals():
         parts.setdefault(integral.integral_type(), set()).add(integral.subdomain_id())
@@ -86,26 +94,49 @@ def _places(some: Sequence[Any], whole: Sequence[Any]) -> list[int]:
 
 def load_expression(expression: Any, points: np.ndarray, comm: MPI.Comm) -> fem.Expression:
     """The expression, ready to be evaluated at these reference points of each cell."""
-    _compile_once((expression, points), compute_signature([(expression, points)], ""), comm)
+    signature = compute_signature([(expression, points)], "")
+    if parallel.anywhere(comm, signature not in _expressions):
+        _compile_together((expression, points), signature, comm)
+        _expressions.add(signature)
     return fem.Expression(
         expression,
         points,
         comm=MPI.COMM_SELF,
         form_compiler_options=dict(_COMPILER),
-        jit_options=_options(),
+        jit_options=_options(expression),
     )
 
 
-def _compile_once(source: Any, signature: str, comm: MPI.Comm) -> Any:
-    if parallel.anywhere(comm, signature not in _compiled):
-        # First alone, since the others may or may not see rank 0's disk.
-        first = parallel.on_root(comm, lambda: _compile(source, signature))
-        _compiled[signature] = parallel.together(comm, lambda: first or _compile(source, signature))
-    return _compiled[signature]
+def _found(form: ufl.Form, comm: MPI.Comm) -> tuple[str, Any] | None:
+    """FFCx lists its whole cache to find a form, and the ranks would have to take turns."""
+    found = None
+    with suppress(SolveError), compiler.cache_folder() as folder:
+        name, module = (folder / _note_name(form)).read_text().split()
+        found = name, compiler.load_module(folder, module)
+    return None if parallel.anywhere(comm, found is None) else found
+
+
+def _compile_and_note(form: ufl.Form, comm: MPI.Comm) -> tuple[str, Any]:
+    module = _compile_together(form, form.signature(), comm)[1]
+    name = form_name(form, 0, module.__name__)
+    with suppress(SolveError), compiler.cache_folder() as folder:
+        (folder / _note_name(form)).write_text(f"{name} {module.__name__}")
+    return name, module
+
+
+def _note_name(form: ufl.Form) -> str:
+    options = jit.get_options(_options(form)), ffcx.get_options(dict(_COMPILER)), sys.version
+    return f"goalfem-{compute_signature([form], repr(options))}.note"
+
+
+def _compile_together(source: Any, signature: str, comm: MPI.Comm) -> Any:
+    """Rank 0 goes first, since the others may or may not see its disk."""
+    first = parallel.on_root(comm, lambda: _compile(source, signature))
+    return parallel.together(comm, lambda: first or _compile(source, signature))
 
 
 def _compile(source: Any, signature: str) -> Any:
-    options = _options(isinstance(source, ufl.Form) and len(source.arguments()) == 2)
+    options = _options(source)
     with (
         compiler.cache_folder() as folder,
         (folder / f"goalfem-{signature[:3]}.lock").open("w") as lock,
@@ -121,5 +152,6 @@ def _compile(source: Any, signature: str) -> Any:
             return jit.ffcx_jit(MPI.COMM_SELF, source, dict(_COMPILER), options)
 
 
-def _options(is_matrix: bool = False) -> dict[str, Any]:
+def _options(source: Any) -> dict[str, Any]:
+    is_matrix = isinstance(source, ufl.Form) and len(source.arguments()) == 2
     return {"cffi_extra_compile_args": [*compiler.flags(), *_REGROUPING * is_matrix], "timeout": 1}

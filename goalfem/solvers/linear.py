@@ -78,10 +78,13 @@ class LinearSolver:
 
     def load_norm(self, load: np.ndarray) -> float:
         """About the energy norm of the rough part of the solution for this load."""
-        return parallel.total(self.comm, (load / self.weights) ** 2) ** 0.5
+        return self._norm(load / self.weights)
 
     def solution_norm(self, solution: np.ndarray) -> float:
-        return parallel.total(self.comm, (solution * self.weights) ** 2) ** 0.5
+        return self._norm(solution * self.weights)
+
+    def _norm(self, values: np.ndarray) -> float:
+        return self.comm.allreduce(float(values @ values)) ** 0.5
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -117,6 +120,21 @@ class LinearSolver:
                 self._methods.pop(0)
                 self._drop_ksp()
 
+    def coarse_level(self) -> multigrid.Multigrid | None:
+        """What a solver for a higher degree can build on. It is closed with this one."""
+        space, fixed = self._space, self._fixed
+        if self.multigrid is None and self._methods[0] == "symmetric" and self._ksp is not None:
+            if space is None or fixed is None or not multigrid.suits(space):
+                return None
+            self.multigrid = multigrid.Multigrid(space, self.matrix, fixed, True, self._nest)
+            self.multigrid.offer_factors(self._ksp.getPC())
+        return self.multigrid
+
+    def rest(self) -> None:
+        """Free a multigrid cycle's vectors, which are as large as the matrix and quickly made."""
+        if self._methods[0] == "multigrid":
+            self._drop_ksp()
+
     def close(self) -> None:
         """Free the matrix and the preconditioner now, and not when Python gets round to it."""
         self._drop_ksp()
@@ -146,17 +164,17 @@ class LinearSolver:
         """Solve, and again for what the true residual shows to be left."""
         if self._ksp is None:
             self._ksp = self._make_ksp(self._methods[0])
-        ksp, solution, residual = self._ksp, np.zeros_like(load), load
+        ksp, solution, residual = self._ksp, np.zeros(len(load)), load
         size, gain = self.load_norm(load), rtol
         if start is not None and not self.is_direct:
-            solution, residual = start.copy(), load - times(self.matrix, start, transposed)
+            solution, residual = start, self._left_of(load, start, transposed)
             gain = min(rtol * size / (self.load_norm(residual) or size), 0.1)
         for _ in range(4):
             if "ksp_rtol" not in self._options:
                 ksp.setTolerances(rtol=max(gain, 1e-15))
             if "ksp_atol" not in self._options and self.is_symmetric:
                 ksp.setTolerances(atol=atol if self._methods[0] == "multigrid" else 0.0)
-            update = np.zeros_like(load)
+            update = np.zeros(len(load))
             vectors = wrapped(residual, self.comm), wrapped(update, self.comm)
             with petsc_options(self._options, self._defaults):
                 (ksp.solveTranspose if transposed else ksp.solve)(*vectors)
@@ -165,8 +183,8 @@ class LinearSolver:
             self.iterations += ksp.getIterationNumber()
             if (reason := ksp.getConvergedReason()) < 0:
                 raise SolveError(f"PETSc reports {_reason_name(reason)}")
-            solution += update
-            residual = self.residual = load - times(self.matrix, solution, transposed)
+            solution = np.add(update, solution, out=update)
+            residual = self.residual = self._left_of(load, solution, transposed)
             self.defect, scale = self.load_norm(residual), size + self.solution_norm(solution)
             if not np.isfinite(self.defect + scale):
                 raise SolveError("its result is not finite")
@@ -178,6 +196,10 @@ class LinearSolver:
         if self.defect > _WORST_BACKWARD_ERROR * scale:
             raise SolveError(f"its residual stays at {self.defect / size:.1e} of the load")
         return solution
+
+    def _left_of(self, load: np.ndarray, solution: np.ndarray, transposed: bool) -> np.ndarray:
+        product = times(self.matrix, solution, transposed)
+        return np.subtract(load, product, out=product)
 
     def _make_ksp(self, method: str) -> Any:
         ksp = PETSc.KSP().create(self.comm)

@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from goalfem.solvers.options import petsc_options
 from goalfem.solvers.spaces import Space
 
 
@@ -38,7 +39,7 @@ def padded_rows(columns: np.ndarray, entries: np.ndarray, width: int) -> sparse.
     arrays = entries.ravel(), columns.ravel().astype(index, copy=False), starts
     matrix = sparse.csr_array(arrays, (len(entries), width))
     matrix.eliminate_zeros()
-    return matrix
+    return matrix.copy()  # else it keeps the room that the zeros took
 
 
 def split_columns(rows: sparse.csr_array, own: range) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -49,7 +50,8 @@ def split_columns(rows: sparse.csr_array, own: range) -> tuple[sparse.csr_array,
     if len(foreign):
         rows.data[foreign] = 0
         rows.eliminate_zeros()
-    arrays = rows.data, rows.indices - own.start, rows.indptr
+    rows.indices -= own.start
+    arrays = rows.data, rows.indices, rows.indptr
     return sparse.csr_array(arrays, (rows.shape[0], len(own))), outer
 
 
@@ -70,6 +72,8 @@ def from_blocks(space: Space, inner: sparse.csr_array, outer: sparse.csr_array) 
         for m in (inner, outer)
     )
     sizes, arrays = [(size, None) for size in inner.shape], (own, others)
-    return PETSc.Mat().createAIJWithArrays(
-        sizes, own if space.comm.size == 1 else arrays, space.block, space.comm
-    )
+    # Rows of one pattern are rare without blocks, and PETSc would look for them and run slower.
+    with petsc_options({}, {"mat_no_inode": ""} if space.block == 1 else {}, prefix=None):
+        return PETSc.Mat().createAIJWithArrays(
+            sizes, own if space.comm.size == 1 else arrays, space.block, space.comm
+        )

@@ -59,7 +59,9 @@ class Multigrid:
         if element.embedded_superdegree == 1 and not element.discontinuous:
             self.space, self._fixed = space, fixed
         else:
-            linear = simplices.element("Lagrange", space.domain.dim, 1, element.reference_value_shape)
+            linear = simplices.element(
+                "Lagrange", space.domain.dim, 1, element.reference_value_shape
+            )
             self.space = Space(space.domain, linear)
             self._fixed = interpolated(fixed.astype(float), space, self.space) > 0.5
         self._prolongations: dict[int, Any] = {}
@@ -83,7 +85,7 @@ class Multigrid:
             return None
         return Nest.of(vars(self).pop("_coarse"), self.space, self._fixed)
 
-    def _make_cycle(self, pc: Any, prolongation: Any, below: Any) -> None:
+    def _make_cycle(self, pc: Any, prolongation: Any, below: Any, sweeps: int = 1) -> None:
         pc.setType("mg")
         pc.setMGLevels(2)
         pc.setMGInterpolation(1, prolongation)
@@ -97,7 +99,7 @@ class Multigrid:
             smoothers = {"up": pc.getMGSmootherUp(1), "down": pc.getMGSmootherDown(1)}
         for name, smoother in smoothers.items():
             smoother.setType("chebyshev" if self._is_damped else "richardson")
-            smoother.setTolerances(max_it=1)
+            smoother.setTolerances(max_it=sweeps)
             smoother.getPC().setType("sor" if self._symmetric else "bjacobi")
             smoother.setOptionsPrefix(f"{PREFIX}{name}_")
             smoother.getPC().setFromOptions()
@@ -113,6 +115,11 @@ class Multigrid:
         prolongation.diagonalScale(R=free)
         free.destroy()
         self._prolongations[id(space)] = prolongation
+
+    def offer_factors(self, pc: Any) -> None:
+        """Take a direct solver for the matrix, if the elements are linear."""
+        if self.space is self._fine:
+            vars(self)["_coarse"] = pc
 
     @cached_property
     def _coarse(self) -> Any:
@@ -130,7 +137,10 @@ class Multigrid:
             use_factors(pc, self._symmetric)
         elif self._nest is not None:
             prolongation = self._nest.prolongation(self.space)
-            self._make_cycle(pc, prolongation, self._nest.preconditioner)
+            sweeps = max(
+                round((self.space.size / self._nest.size) ** (1 / self.space.domain.dim) / 2), 1
+            )
+            self._make_cycle(pc, prolongation, self._nest.preconditioner, sweeps)
             prolongation.destroy()
             self._nest.forget_cells()
         else:

@@ -21,10 +21,12 @@ class Options(dict[str, object]):
 
 @contextmanager
 def petsc_options(
-    options: Mapping[str, object], defaults: Mapping[str, object] | None = None
+    options: Mapping[str, object],
+    defaults: Mapping[str, object] | None = None,
+    prefix: str | None = PREFIX,
 ) -> Iterator[None]:
     """Put options in PETSc's database, under goalfem's prefix, for a while."""
-    database = PETSc.Options(PREFIX)
+    database = PETSc.Options(prefix)
     merged = {**_DEFAULTS, **(defaults or {}), **options}
     added = [key for key in merged if key not in database]
     for key in added:

@@ -140,7 +140,7 @@ class Space:
     def from_cells(
         self, name: str, fields: Mapping[str, CellField] | None = None
     ) -> np.ndarray | None:
-        """The function of that name among the fields, or those that the domain carries, if it is."""
+        """The function of that name, if the fields have it. By default they are the domain's."""
         values, fields = np.zeros(self.owned), self.domain.data.fields if fields is None else fields
         for number, field in enumerate(self.fields):
             if (carried := fields.get(f"{name}.{number}")) is None:

@@ -24,7 +24,7 @@ def interpolation(source: Space, target: Space) -> Any:
         table = basis_at(old.basis, new.nodes)
         table[np.abs(table) < 1e-13] = 0
         if len(target.fields) == target.block == 1:  # the rows are in order
-            entries, columns = table.take(nodes, axis=0), old.dofs[:, :, 0].take(cells, axis=0)
+            entries, columns = table.take(nodes, axis=0), source.unknowns.take(cells, axis=0)
         else:
             entries[dofs, : old.basis.dim] = table[nodes, None]
             columns[dofs, : old.basis.dim] = old.dofs[cells].transpose(0, 2, 1)
@@ -56,6 +56,9 @@ def interpolated(values: np.ndarray, source: Space, target: Space) -> np.ndarray
         rows, cells, nodes = target.homes[number]
         if old.is_nodal and new.is_nodal:
             basis = basis_at(old.basis, new.nodes)
+            if np.count_nonzero(abs(basis) > 1e-13) == len(basis):  # it has all those nodes
+                result[rows] = local.take(old.dofs[cells, basis.argmax(axis=1).take(nodes)])
+                continue
             result[rows] = np.einsum(
                 "nk,nkc->nc", basis.take(nodes, axis=0), local.take(old.dofs.take(cells, axis=0))
             )

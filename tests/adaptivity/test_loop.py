@@ -44,9 +44,9 @@ def test_without_the_correction_the_bar_is_that_of_the_raw_value():
 
 def test_another_number_in_a_formula_compiles_nothing():
     goalfem.solve(layer(), QUARTER, tol=1e-3, degree=1)
-    compiled = set(jit._compiled)
+    compiled = set(jit._codes)
     result = goalfem.solve(layer(20), QUARTER, tol=1e-6, degree=1)
-    assert set(jit._compiled) == compiled
+    assert set(jit._codes) == compiled
     assert abs(result.value - layer_mean(20)) <= result.error
 
 

@@ -56,4 +56,4 @@ def test_aiming_reaches_the_reduction_and_favours_large_indicators(drawn, reduct
 def test_aiming_keeps_within_the_room(drawn):
     values, mine = drawn
     planned = aim(WORLD, values[mine], 2, 2.0, 1e9, (1.0, 4.0, 6.0, 5.0))
-    assert WORLD.allreduce(int((4 ** planned.halvings.astype(int)).sum())) <= 5 * len(values)
+    assert WORLD.allreduce(float((4**planned.halvings).sum())) <= 5 * len(values)

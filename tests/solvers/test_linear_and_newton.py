@@ -103,9 +103,9 @@ def test_what_a_killed_compile_left_is_cleared(tmp_path, monkeypatch):
     )
     domain = goalfem.grid(3)
     for _ in range(2):
-        monkeypatch.setattr(jit, "_compiled", {})
+        monkeypatch.setattr(jit, "_codes", {})
         assert goalfem.integrate(domain.x[0] * domain.dx()) == pytest.approx(0.5)
-        for finished in tmp_path.glob("*.c.cached"):
+        for finished in [*tmp_path.glob("*.c.cached"), *tmp_path.glob("*.note")]:
             finished.unlink()
 
 
