@@ -38,6 +38,8 @@ class Factors:
         self.pc.setFactorSolverType("mumps")
         self.pc.setFactorSetUpSolverType()
         self.pc.getFactorMatrix().setMumpsIcntl(14, 100)  # workspace, for delayed pivots
+        if form.mesh.topology.dim == 2:  # minimum degree, which is far quicker to find there
+            self.pc.getFactorMatrix().setMumpsIcntl(7, 6)
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """The solution that is zero where values are fixed."""

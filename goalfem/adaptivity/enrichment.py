@@ -91,7 +91,7 @@ class Enrichment:
             weighings = {name: self._prepare(goal) for name, goal in goals.items()}
             matrix = rich.jacobian(self._x)
             self._lift(matrix, list(weighings.values()))
-            if coarse is not None and coarse.space is self.primal.space:
+            if coarse is not None and coarse.is_linear:
                 # It drops the columns of fixed unknowns, where any dual is zero anyway.
                 coarse.offer(rich.space, self._up)
             inverse = rich.inverse(matrix, coarse)

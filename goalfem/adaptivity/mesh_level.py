@@ -19,7 +19,8 @@ from goalfem.meshes.domain import Domain
 from goalfem.meshes.refinement import can_split, refine, touching
 
 _USUAL_GROWTH = 5.0
-# Times the usual, for a mesh that is to meet the tolerance: at first, and once plans have held.
+# Times the usual, for a mesh that is to meet the tolerance: at first, and where plans hold and no
+# slow spot matters.
 _LAST_GROWTH, _LAST_GROWTH_IF_TRUSTED = 1.7, 4.5
 _CLOSURE = {1: 1.0, 2: 1.25, 3: 1.9}  # about how many more cells conformity takes
 _RING_CELLS = {1: 2, 2: 30, 3: 600}  # about how many one halving towards a vertex adds
@@ -164,7 +165,7 @@ class MeshLevel:
         usual = 1 + max(_USUAL_GROWTH * min(efficiency, 1) - 1, 1.2) / _CLOSURE[dim] ** 0.5
         grading = _RING_CELLS[dim] * self._towards[:, -1].sum() / self.domain.cell_count
         spare = max(room / self.dofs - 1 - grading, 0)
-        is_trusted = self.memory.number >= 2 and efficiency > 0.8
+        is_trusted = self.memory.number >= 2 and efficiency > 0.9 and slow < 0.1 * whole
         greatest = usual * (_LAST_GROWTH_IF_TRUSTED if is_trusted else _LAST_GROWTH)
         limits = (usual, greatest, 1 + spare / _CLOSURE[dim])
         least = 1.0 if slow > 0.5 * whole else 1.02 if efficiency > 0.5 else 1.15

@@ -1,11 +1,13 @@
 """Starting a command, and ending it on all ranks with one message and the right status."""
 
 import argparse
+import gc
 import os
 import sys
 import traceback
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from goalfem.cli import arguments, interrupts, launching
 from goalfem.errors import GoalfemError, InputError
@@ -42,6 +44,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace, argv: Sequence[str]) -> int:
+    # What the imports make lives to the end, and Python would search it for garbage many times.
+    gc.disable()
+    try:
+        command = _imported(args, argv)
+    finally:
+        gc.freeze()
+        gc.enable()
+    return command.run(args)
+
+
+def _imported(args: argparse.Namespace, argv: Sequence[str]) -> ModuleType:
     if args.command not in _WITHOUT_MPI:
         from goalfem.cli import installation
 
@@ -49,7 +62,7 @@ def _run(args: argparse.Namespace, argv: Sequence[str]) -> int:
         launching.start_mpi()
         installation.require(installation.dolfinx, installation.petsc)
         interrupts.take_back_from_petsc()
-    return import_module(f"goalfem.cli.{args.command}").run(args)
+    return import_module(f"goalfem.cli.{args.command}")
 
 
 def _unexpected(error: Exception) -> str:

@@ -69,6 +69,8 @@ class Probe:
             values = self[near].clear_values(lattice(self.pieces.size, 3))
             above, below = (values > 0).any(axis=1), (values < 0).any(axis=1)
             is_cut[near] = above & below
+            if self.level.is_affine and not (self.pieces.patch >= 0).any():
+                return is_cut
             rest = above != below
             is_cut[near[rest]] = _dips(self[near[rest]], np.where(above[rest], 1.0, -1.0))
         return is_cut

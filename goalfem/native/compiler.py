@@ -27,8 +27,8 @@ def flags() -> tuple[str, ...]:
     return tuple(chosen)
 
 
-def digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:12]
+def digest(text: str, length: int = 12) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:length]
 
 
 def module_file(folder: Path, name: str) -> Path:

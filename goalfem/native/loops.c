@@ -70,22 +70,6 @@ void cell_matrices(const Form *form, const int64_t *cells, int64_t count, double
         cell_matrix(form, cells[i], matrices + i * form->width * form->width);
 }
 
-/* Shell's method, which is quicker than qsort for rows this short. */
-static void sort(int32_t *columns, int count)
-{
-    int gap = 1;
-    while (gap < count / 8)
-        gap = 3 * gap + 1;
-    for (; gap; gap /= 3)
-        for (int i = gap; i < count; i++) {
-            const int32_t column = columns[i];
-            int place = i;
-            for (; place >= gap && columns[place - gap] > column; place -= gap)
-                columns[place] = columns[place - gap];
-            columns[place] = column;
-        }
-}
-
 /* The sum of `terms` and of the matrices of the cells that are not left out, row by row.
    A cell's matrix is computed for its first row, and stays in the `pool` until its last, so little
    of the pool is ever written. `row` starts as zeros, and `work` as -1; it has room for the
@@ -95,7 +79,7 @@ void sum_matrices(const Form *form, const uint8_t *left_out, int32_t cell_count,
 {
     const int32_t width = form->width, *unknowns = form->unknowns;
     const int keeps_zeros = !form->noise;
-    int32_t *first = work, *seen_in = first + size, *slots = seen_in + size;
+    int32_t *first = work, *seen_in = first + size, *columns = seen_in + size, *slots = columns + size + 8;
     int32_t *rows_left = slots + cell_count, *free_slots = rows_left + cell_count;
     int32_t *next = free_slots + cell_count, slot_count = 0, free_count = 0;
 
@@ -106,7 +90,7 @@ void sum_matrices(const Form *form, const uint8_t *left_out, int32_t cell_count,
 
     sum->starts[0] = 0;
     for (int32_t i = 0; i < size; i++) {
-        int32_t *columns = sum->columns + sum->starts[i], count = 1, kept = 1;
+        int32_t count = 1, kept = 1;
         columns[0] = seen_in[i] = i;
         for (int32_t place = first[i]; place >= 0; place = next[place]) {
             const int32_t cell = place / width, *others = unknowns + cell * width;
@@ -133,9 +117,16 @@ void sum_matrices(const Form *form, const uint8_t *left_out, int32_t cell_count,
             columns[kept] = columns[j];
             kept += keeps_zeros | (row[columns[j]] != 0);
         }
-        sort(columns, kept);
-        for (int j = 0; j < kept; j++)
-            sum->values[sum->starts[i] + j] = row[columns[j]], row[columns[j]] = 0;
+        for (int j = 0; j < 8; j++)
+            columns[kept + j] = size;
+        /* Rows are short, so counting without branches is the quickest way to sort them. */
+        for (int j = 0; j < kept; j++) {
+            int32_t lower = 0;
+            for (int k = 0; k < (kept + 7) / 8 * 8; k++)
+                lower += columns[k] < columns[j];
+            sum->columns[sum->starts[i] + lower] = columns[j];
+            sum->values[sum->starts[i] + lower] = row[columns[j]], row[columns[j]] = 0;
+        }
         sum->starts[i + 1] = sum->starts[i] + kept;
     }
 }

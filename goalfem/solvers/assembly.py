@@ -90,6 +90,8 @@ def _posted(
     space: Space, unknowns: np.ndarray, matrices: np.ndarray
 ) -> tuple[sparse.csr_array, sparse.csr_array]:
     """The owned rows of all ranks' matrices: their own columns, and the others by global number."""
+    if space.comm.size == 1:
+        return (sparse.csr_array((space.owned, space.owned)),) * 2
     numbers, width, first = space.global_numbers(unknowns), unknowns.shape[1], space.span.start
     starts = space.comm.allgather(first)
     post = parallel.Post(space.comm, np.searchsorted(starts, numbers.ravel(), side="right") - 1)
@@ -110,7 +112,7 @@ def _summed(
 ) -> sparse.csr_array:
     size, cells, width = terms.shape[0], len(left_out), form[0].width
     # Memory that is never written costs nothing.
-    pool, room = np.empty(cells * width**2), cells * width**2 + terms.nnz + size + 1
+    pool, room = np.empty(cells * width**2), cells * width**2 + terms.nnz + size
     starts, columns, values = np.empty(size + 1, np.int64), np.empty(room, np.int32), np.empty(room)
     given, wanted = (
         loops.structs("Rows", dict(zip(("starts", "columns", "values"), arrays, strict=True)))
@@ -119,7 +121,7 @@ def _summed(
             (starts, columns, values),
         )
     )
-    work = np.full(2 * size + (3 + width) * cells, -1, dtype=np.int32)
+    work = np.full(3 * size + 8 + (3 + width) * cells, -1, dtype=np.int32)
     loops.call(
         "sum_matrices", form, left_out, cells, size, given, wanted, work, np.zeros(size), pool
     )

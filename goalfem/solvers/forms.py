@@ -15,11 +15,7 @@ from goalfem.formulas.evaluate import evaluate, is_positional, lowered
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.exchange import Exchange
 from goalfem.meshes.selection import Selection
-from goalfem.solvers import integrands, quadrature
-from goalfem.solvers.jit import load_form
-
-# Each mesh has the same forms, and UFL takes longer over them than a small mesh takes to solve.
-_answers: dict[tuple[str, Hashable], bool] = {}
+from goalfem.solvers import form_cache, integrands, quadrature
 
 
 def compile_form(form: ufl.Form, degree: int | None = None, by: Any = None) -> fem.Form | None:
@@ -28,7 +24,7 @@ def compile_form(form: ufl.Form, degree: int | None = None, by: Any = None) -> f
         return None
     form = _numbered(form)
     spaces = [each.ufl_function_space() for each in (*form.arguments(), by) if each is not None]
-    return load_form(
+    return form_cache.load_form(
         form,
         spaces,
         (degree, by is not None and _place(by, form)),
@@ -51,9 +47,7 @@ def is_linear(form: ufl.Form, u: Any) -> bool:
 
 def _asked(form: ufl.Form, question: Hashable, answer: Callable[[ufl.Form], bool]) -> bool:
     form = _numbered(form)
-    if (key := (form.signature(), question)) not in _answers:
-        _answers[key] = answer(form)
-    return _answers[key]
+    return form_cache.remembered(form, question, lambda: answer(form))
 
 
 def _place(function: Any, form: ufl.Form) -> tuple[bool, ...]:

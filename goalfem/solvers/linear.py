@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from goalfem import parallel
 from goalfem.errors import InputError, SolveError
 from goalfem.solvers import multigrid
-from goalfem.solvers.factors import ordering, use_factors
+from goalfem.solvers.factors import is_small, ordering, use_factors, use_small_factors
 from goalfem.solvers.matrices import times, wrapped
 from goalfem.solvers.nesting import Nest
 from goalfem.solvers.options import PREFIX, petsc_options
@@ -18,6 +18,7 @@ from goalfem.solvers.spaces import Space
 
 # Up to these sizes, by dimension, a direct solver is the quicker.
 _DIRECT_SYMMETRIC = {1: np.inf, 2: 10_000, 3: 3_000}
+_DIRECT_GIVEN_COARSE = {1: np.inf, 2: 3_000, 3: 3_000}
 _DIRECT_GENERAL = {1: np.inf, 2: 300_000, 3: 20_000}
 _ROUND_OFF = 2e-15
 _WORST_BACKWARD_ERROR = 1e-11
@@ -54,7 +55,7 @@ class LinearSolver:
 
     @property
     def is_direct(self) -> bool:
-        return self._methods[0] in ("symmetric", "general")
+        return self._methods[0] in ("small", "symmetric", "general")
 
     @property
     def is_steered(self) -> bool:
@@ -123,7 +124,12 @@ class LinearSolver:
     def coarse_level(self) -> multigrid.Multigrid | None:
         """What a solver for a higher degree can build on. It is closed with this one."""
         space, fixed = self._space, self._fixed
-        if self.multigrid is None and self._methods[0] == "symmetric" and self._ksp is not None:
+        if (
+            self.multigrid is None
+            and self.is_direct
+            and self.is_symmetric
+            and self._ksp is not None
+        ):
             if space is None or fixed is None or not multigrid.suits(space):
                 return None
             self.multigrid = multigrid.Multigrid(space, self.matrix, fixed, True, self._nest)
@@ -153,9 +159,12 @@ class LinearSolver:
         size, space = self.matrix.getSize()[0], self._space
         methods = ["symmetric", "general"] if self.is_symmetric else ["general"]
         if space is not None and multigrid.suits(space):
-            limits = _DIRECT_SYMMETRIC if self.is_symmetric else _DIRECT_GENERAL
-            if size > limits[space.domain.dim] and self._fixed is not None:
+            limits = _DIRECT_SYMMETRIC if self.multigrid is None else _DIRECT_GIVEN_COARSE
+            limit = (limits if self.is_symmetric else _DIRECT_GENERAL)[space.domain.dim]
+            if size > limit and self._fixed is not None:
                 methods.insert(0, "multigrid")
+            elif self.is_symmetric and is_small(space) and not self._options:
+                methods.insert(0, "small")
         return methods[:1] if self.is_steered else methods
 
     def _checked(
@@ -220,6 +229,8 @@ class LinearSolver:
                 ksp.setGMRESRestart(60)
             elif "ksp_type" not in self._options:
                 ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        elif method == "small":
+            use_small_factors(ksp.getPC())
         elif method != "given":
             use_factors(ksp.getPC(), method == "symmetric")
         elif self._options["pc_type"] in ("lu", "cholesky"):

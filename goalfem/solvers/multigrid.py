@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from goalfem.meshes import simplices
-from goalfem.solvers.factors import ordering, use_factors
+from goalfem.solvers.factors import is_small, ordering, use_factors, use_small_factors
 from goalfem.solvers.matrices import wrapped
 from goalfem.solvers.nesting import Nest
 from goalfem.solvers.options import PREFIX
@@ -55,22 +55,32 @@ class Multigrid:
         self, space: Space, matrix: Any, fixed: np.ndarray, symmetric: bool, nest: Nest | None
     ) -> None:
         self._fine, self._matrix, self._symmetric, self._nest = space, matrix, symmetric, nest
-        element = space.element
-        if element.embedded_superdegree == 1 and not element.discontinuous:
-            self.space, self._fixed = space, fixed
-        else:
-            linear = simplices.element(
-                "Lagrange", space.domain.dim, 1, element.reference_value_shape
-            )
-            self.space = Space(space.domain, linear)
-            self._fixed = interpolated(fixed.astype(float), space, self.space) > 0.5
+        self._fine_fixed = fixed
+        self.is_linear = space.element.embedded_superdegree == 1 and not space.element.discontinuous
         self._prolongations: dict[int, Any] = {}
         # Sweeps that ignore the other ranks can diverge unless the diagonal dominates.
         self._is_damped = space.comm.size > 1 and space.block > 1
-        smoother = "chebyshev" if self._is_damped else "richardson"
-        self.options = {**_ALGEBRAIC, "coarse_mg_levels_ksp_type": smoother}
-        self.options |= ordering(space.domain.dim, self.space.size, "coarse_")
+        self._smoother = "chebyshev" if self._is_damped else "richardson"
+
+    @cached_property
+    def space(self) -> Space:
+        """That of the coarse level."""
+        if self.is_linear:
+            return self._fine
+        domain, shape = self._fine.domain, self._fine.element.reference_value_shape
+        return Space(domain, simplices.element("Lagrange", domain.dim, 1, shape))
+
+    @cached_property
+    def _fixed(self) -> np.ndarray:
+        if self.is_linear:
+            return self._fine_fixed
+        return interpolated(self._fine_fixed.astype(float), self._fine, self.space) > 0.5
+
+    @property
+    def options(self) -> dict[str, object]:
         """To be in PETSc's database while `attach` runs."""
+        factored = ordering(self.space.domain.dim, self.space.size, "coarse_")
+        return {**_ALGEBRAIC, "coarse_mg_levels_ksp_type": self._smoother, **factored}
 
     def attach(self, ksp: Any, space: Space) -> None:
         """Make the preconditioner of a solver for a matrix on `space`."""
@@ -98,7 +108,7 @@ class Multigrid:
         if self._symmetric and self.space.block == 1:
             smoothers = {"up": pc.getMGSmootherUp(1), "down": pc.getMGSmootherDown(1)}
         for name, smoother in smoothers.items():
-            smoother.setType("chebyshev" if self._is_damped else "richardson")
+            smoother.setType(self._smoother)
             smoother.setTolerances(max_it=sweeps)
             smoother.getPC().setType("sor" if self._symmetric else "bjacobi")
             smoother.setOptionsPrefix(f"{PREFIX}{name}_")
@@ -118,13 +128,13 @@ class Multigrid:
 
     def offer_factors(self, pc: Any) -> None:
         """Take a direct solver for the matrix, if the elements are linear."""
-        if self.space is self._fine:
+        if self.is_linear:
             vars(self)["_coarse"] = pc
 
     @cached_property
     def _coarse(self) -> Any:
         matrix, comm = self._matrix, self.space.comm
-        if self.space is not self._fine:
+        if not self.is_linear:
             matrix = matrix.ptap(self._prolongation(self._fine))
             diagonal = matrix.getDiagonal()
             typical = comm.allreduce(np.abs(diagonal.array).max(initial=0), MPI.MAX) or 1.0
@@ -133,7 +143,9 @@ class Multigrid:
         pc = PETSc.PC().create(comm)
         pc.setOperators(matrix)
         pc.setOptionsPrefix(f"{PREFIX}coarse_")
-        if self.space.size < _DIRECT_BELOW[self.space.domain.dim] or not self._symmetric:
+        if self._symmetric and is_small(self.space):
+            use_small_factors(pc)
+        elif self.space.size < _DIRECT_BELOW[self.space.domain.dim] or not self._symmetric:
             use_factors(pc, self._symmetric)
         elif self._nest is not None:
             prolongation = self._nest.prolongation(self.space)

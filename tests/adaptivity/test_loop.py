@@ -9,7 +9,7 @@ from goalfem import Dirichlet, InputError, Integral, Mean
 from goalfem.adaptivity.rates import fitted_rate
 from goalfem.adaptivity.results import Checkpoint
 from goalfem.meshes.refinement import refine
-from goalfem.solvers import jit
+from goalfem.solvers import form_cache
 
 HEAT = 0.214075802686
 QUARTER = Mean(where="x > 0.5 and y < 0.5")
@@ -44,9 +44,9 @@ def test_without_the_correction_the_bar_is_that_of_the_raw_value():
 
 def test_another_number_in_a_formula_compiles_nothing():
     goalfem.solve(layer(), QUARTER, tol=1e-3, degree=1)
-    compiled = set(jit._codes)
+    compiled = set(form_cache._codes)
     result = goalfem.solve(layer(20), QUARTER, tol=1e-6, degree=1)
-    assert set(jit._codes) == compiled
+    assert set(form_cache._codes) == compiled
     assert abs(result.value - layer_mean(20)) <= result.error
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import goalfem
 from goalfem import Dirichlet, Flux, InputError, SolveError
-from goalfem.solvers import jit
+from goalfem.solvers import form_cache, jit
 from goalfem.solvers.system import System
 
 MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -103,9 +103,9 @@ def test_what_a_killed_compile_left_is_cleared(tmp_path, monkeypatch):
     )
     domain = goalfem.grid(3)
     for _ in range(2):
-        monkeypatch.setattr(jit, "_codes", {})
+        monkeypatch.setattr(form_cache, "_codes", {})
         assert goalfem.integrate(domain.x[0] * domain.dx()) == pytest.approx(0.5)
-        for finished in [*tmp_path.glob("*.c.cached"), *tmp_path.glob("*.note")]:
+        for finished in [*tmp_path.glob("*.c.cached"), *tmp_path.glob("*.json")]:
             finished.unlink()
 
 
