@@ -17,6 +17,7 @@ from goalfem.formulas.formula import as_expression
 from goalfem.meshes.distribution import with_ghosts
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.fitting import fit
+from goalfem.meshes.numbering import function_space
 from goalfem.meshes.peaks import expose_peaks
 from goalfem.solvers import forms
 from goalfem.solvers.discrete import check_degree
@@ -35,7 +36,7 @@ def first_mesh(
     """The first mesh, the degree, and why no error bar can be trusted, if so."""
     degree = _degree(problem, goals, settings, resume)
     domain = problem.domain
-    u = fem.Function(fem.functionspace(domain.mesh, problem.element_of(degree)))
+    u = fem.Function(function_space(domain.mesh, problem.element_of(degree), domain.has_ghosts))
     stated = [checked_form(problem, u, domain, degree)]
     for goal in goals.values():
         with blaming(f'the goal "{goal.name}"'):

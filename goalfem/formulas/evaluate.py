@@ -9,7 +9,7 @@ import ufl
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 _POSITIONAL = (
     classes.SpatialCoordinate,
@@ -18,6 +18,7 @@ _POSITIONAL = (
     classes.MultiIndex,
     classes.Label,
 )
+_COMPOUND = (classes.CompoundTensorOperator, classes.Derivative)
 
 
 def is_positional(expression: Any) -> bool:
@@ -28,6 +29,8 @@ def is_positional(expression: Any) -> bool:
 def lowered(expression: Any) -> Any:
     """The expression or form in index notation, with its derivatives carried out."""
     if not isinstance(expression, ufl.Form):
+        if not any(isinstance(node, _COMPOUND) for node in unique_pre_traversal(expression)):
+            return expression
         return apply_derivatives(apply_algebra_lowering(expression))
     # This is most of the cost of a step on a small mesh, so a form remembers it.
     if "lowered" not in expression._cache:

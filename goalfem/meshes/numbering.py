@@ -74,8 +74,8 @@ def function_space(mesh: Mesh, element: Any, has_ghosts: bool) -> fem.FunctionSp
     cells, numbers = topology.connectivity(dim, 0).array.reshape(-1, dim + 1), topology.index_map(0)
     if element.embedded_superdegree == 0:
         cells, numbers = np.arange(len(cells), dtype=np.int32)[:, None], topology.index_map(dim)
-    elif element.embedded_superdegree == 2:
-        cells, numbers = _quadratic(mesh.comm, cells, numbers)
+    elif element.embedded_superdegree > 1:
+        cells, numbers = _lagrange(mesh.comm, cells, numbers, element.basix_element.entity_dofs)
     made, layout = _in_dolfinx(element)
     block, lists = element.block_size, graph.adjacencylist(cells.copy())._cpp_object
     dofmap = cpp.fem.DofMap(layout, numbers, block, lists, block)
@@ -85,24 +85,46 @@ def function_space(mesh: Mesh, element: Any, has_ghosts: bool) -> fem.FunctionSp
 
 
 def _is_plain(element: Any) -> bool:
-    """Whether it has one node for each cell, or for each vertex and perhaps each edge."""
+    """Whether it is constant on each cell, or of Lagrange's kind with no nodes inside 3D cells."""
     if element.is_mixed or element.is_real or element.element_family != basix.ElementFamily.P:
         return False
-    degree = element.embedded_superdegree
-    is_scalar = not len(element.basix_element.value_shape) and not element.is_symmetric
-    return is_scalar and (degree == 0 or (degree <= 2 and not element.discontinuous))
+    basis = element.basix_element
+    if len(basis.value_shape) or element.is_symmetric or not basis.interpolation_is_identity:
+        return False
+    has_no_faces = basis.degree <= 2 or basis.cell_type == basix.CellType.triangle
+    return basis.degree == 0 or (has_no_faces and not element.discontinuous)
 
 
-def _quadratic(
-    comm: MPI.Comm, cells: np.ndarray, vertices: IndexMap
+def _lagrange(
+    comm: MPI.Comm, cells: np.ndarray, vertices: IndexMap, entity_dofs: list[list[list[int]]]
 ) -> tuple[np.ndarray, IndexMap]:
+    """Each cell's unknowns. Those of an edge run from the end with the lower global number."""
+    names, is_shared = parallel.global_numbers(vertices), shared_vertices(vertices)
     corners, edges = basix.topology(basix.CellType(cells.shape[1] - 1))[:2]
-    ends, unknowns = number_pairs(comm, cells, np.vstack([np.tile(corners, 2), edges]))
-    is_shared = shared_vertices(vertices)
+    pairs, nodes = [2 * corner for corner in corners] + edges, entity_dofs[0] + entity_dofs[1]
+    along, inside = len(nodes[-1]), entity_dofs[2][0] if len(entity_dofs) == 3 else []
+    columns = cells
+    if inside:  # the inside counts as a vertex of its own
+        columns = np.column_stack([cells, len(names) + np.arange(len(cells), dtype=np.int32)])
+        is_shared = np.append(is_shared, np.zeros(len(cells), dtype=bool))
+        pairs, nodes = [*pairs, [3, 3]], [*nodes, inside]
+    ends, unknowns = number_pairs(comm, columns, np.array(pairs))
     named = np.flatnonzero(is_shared.take(ends[:, 0]))
     named = named[is_shared[ends[named, 1]]]
-    names = np.sort(parallel.global_numbers(vertices)[ends[named]], axis=1)
-    numbers, index_map = distributed(comm, len(ends), named, names)
+    keys, count = np.sort(names[ends[named]], axis=1), len(ends)
+    if along > 1:
+        entities, sizes = unknowns, np.empty(len(ends), dtype=np.int32)
+        sizes[entities] = list(map(len, nodes))
+        firsts, count = np.cumsum(sizes, dtype=np.int32) - sizes, int(sizes.sum())
+        unknowns = np.empty((len(cells), sum(map(len, nodes))), dtype=np.int32)
+        for (a, b), places, numbers in zip(pairs, nodes, firsts[entities.T], strict=True):
+            steps = np.arange(len(places))
+            if a != b:
+                steps = np.where(names[cells[:, [a]]] < names[cells[:, [b]]], steps, steps[::-1])
+            unknowns[:, places] = numbers[:, None] + steps
+        which, steps = np.nonzero(np.arange(along) < sizes[named, None])
+        named, keys = firsts[named[which]] + steps, np.column_stack([keys[which], steps])
+    numbers, index_map = distributed(comm, count, named, keys)
     return numbers.take(unknowns) if index_map.num_ghosts else unknowns, index_map
 
 
