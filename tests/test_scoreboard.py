@@ -17,6 +17,7 @@ def scores(name, raised, loosening):
     [
         pytest.param("checkerboard", 1, 1, marks=pytest.mark.parallel),
         ("slit", 1, 100),
+        ("crack", 1, 100),
         ("singular-rod", 0, 10_000),
         ("odd-rod", 0, 100),
         ("narrow-source", 1, 10),

@@ -14,6 +14,7 @@ import numpy as np
 from dolfinx import fem
 
 from goalfem import parallel
+from goalfem.adaptivity.fields import cell_function
 from goalfem.adaptivity.goals import Goal
 from goalfem.adaptivity.level import Clock, Estimate, LimitReachedError
 from goalfem.adaptivity.results import Checkpoint
@@ -148,8 +149,7 @@ class SplineLevel:
         }
         cells = self.spline.space.locate(self.domain.corners[:, :, 0].mean(axis=1))[0]
         for name, values in (by_cell | {"marked": self._halve}).items():
-            fields[name] = fem.Function(self.domain.cell_space, name=name)
-            fields[name].x.array[self.domain.cell_space.dofmap.list[:, 0]] = values[cells]
+            fields[name] = cell_function(self.domain, name, values[cells[: self.domain.owned]])
         return {"u": self.u, **fields}
 
     def _solve_primal(self, held: ExitStack) -> None:

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from goalfem.adaptivity.enrichment import Enrichment, Weighing
 from goalfem.adaptivity.errorbar import SAFETY
-from goalfem.adaptivity.fields import residual_fields, solution_fields
+from goalfem.adaptivity.fields import cell_function, residual_fields, solution_fields
 from goalfem.adaptivity.goals import Goal
 from goalfem.adaptivity.level import Clock, Estimate
 from goalfem.adaptivity.mesh_level import MeshLevel
@@ -170,7 +170,7 @@ class WeightedLevel(MeshLevel):
         return {
             **solution_fields(self.problem, self.u, self.domain, duals),
             **{
-                name: self.cell_function(name, values)
+                name: cell_function(self.domain, name, values)
                 for name, values in residual_fields(
                     self.problem, self.u, weight, self.domain
                 ).items()

@@ -227,6 +227,8 @@ class Enrichment:
                 + foresight.of_solution(boundary)
                 + foresight.of_quadrature(quadrature, galerkin)
             )
+            # The fall-off is that of the values, and each derivative in the energy slows it.
+            weighing.left *= self.rich.problem.order / 2
 
     def _boundary_error(self, load: np.ndarray, dual: np.ndarray) -> np.ndarray | float:
         """The dual's flux, times what the solution misses of the Dirichlet data."""

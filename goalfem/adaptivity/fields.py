@@ -13,6 +13,14 @@ from goalfem.solvers.problem import Problem
 from goalfem.solvers.spaces import Space
 
 
+def cell_function(domain: Domain, name: str, values: np.ndarray) -> fem.Function:
+    """From a value for each owned cell."""
+    function = fem.Function(domain.cell_space, name=name)
+    function.x.array[domain.cell_space.dofmap.list[: domain.owned, 0]] = values
+    function.x.scatter_forward()
+    return function
+
+
 def solution_fields(
     problem: Problem, u: fem.Function, domain: Domain, duals: Mapping[str, fem.Function]
 ) -> dict[str, fem.Function]:

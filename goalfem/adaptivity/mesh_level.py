@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
-from dolfinx import fem
 
 from goalfem import parallel
 from goalfem.adaptivity import marking
+from goalfem.adaptivity.fields import cell_function
 from goalfem.adaptivity.level import Estimate, LimitReachedError
 from goalfem.adaptivity.settings import Settings
 from goalfem.adaptivity.singularities import Watch
@@ -171,7 +171,12 @@ class MeshLevel:
         least = 1.0 if slow > 0.5 * whole else 1.02 if efficiency > 0.5 else 1.15
         rate = self.rate + 2 * (shares.keys() <= self._left.keys())
         aim = marking.aim(comm, combined, dim, rate, reduction, (least, *limits))
-        self.halvings = aim.halvings
+        # Less than a whole halving would not show how fast a spot's indicator falls.
+        spots = [spot.point for name in shares for spot in self._watches[name].spots]
+        is_watched = touching(self.domain, np.reshape(spots, (-1, dim)))[: self.domain.owned]
+        self.halvings = np.where(
+            is_watched & (aim.halvings > 0), aim.halvings.clip(1), aim.halvings
+        )
         promised = aim.reduction if slow < 0.3 * whole else 1.0
         self._plan = replace(self._plan, shares=shares, promised=promised, efficiency=efficiency)
 
@@ -220,19 +225,13 @@ class MeshLevel:
     def count_unknowns(self) -> int:
         raise NotImplementedError
 
-    def cell_function(self, name: str, values: np.ndarray) -> fem.Function:
-        function = fem.Function(self.domain.cell_space, name=name)
-        function.x.array[self.domain.cell_space.dofmap.list[: self.domain.owned, 0]] = values
-        function.x.scatter_forward()
-        return function
-
     def marking_fields(self) -> dict[str, Any]:
         """`indicator` is the first goal's, and `marked` counts the halvings of each cell."""
         marked = self.halvings + touching(self.domain, self._towards[:, :-1])[: self.domain.owned]
         values = {"indicator": next(iter(self.indicators.values())), "marked": marked}
         if len(self.indicators) > 1:
             values |= {f"indicator_{name}": cells for name, cells in self.indicators.items()}
-        return {name: self.cell_function(name, cells) for name, cells in values.items()}
+        return {name: cell_function(self.domain, name, cells) for name, cells in values.items()}
 
     def _efficiency(self, sums: Mapping[str, float]) -> float:
         memory = self.memory

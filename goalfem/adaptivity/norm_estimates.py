@@ -17,7 +17,7 @@ from dolfinx import fem
 from goalfem import parallel
 from goalfem.adaptivity.dwr import WeightedLevel
 from goalfem.adaptivity.errorbar import SAFETY
-from goalfem.adaptivity.fields import solution_fields
+from goalfem.adaptivity.fields import cell_function, solution_fields
 from goalfem.adaptivity.goals import Functional, Goal, named_goals
 from goalfem.adaptivity.level import Clock, Estimate
 from goalfem.adaptivity.rates import round_off
@@ -192,6 +192,6 @@ class NormLevel(ResidualMarkedLevel):
         residual = cell_residuals(self.problem, self.u, self.domain)
         return {
             **solution_fields(self.problem, self.u, self.domain, {}),
-            "residual": self.cell_function("residual", residual),
+            "residual": cell_function(self.domain, "residual", residual),
             **self.marking_fields(),
         }

@@ -110,7 +110,7 @@ class Domain:
         volumes = [simplices.signed_volumes(axes.take(run.T, axis=1).T) for run in runs]
         return np.abs(np.concatenate(volumes))
 
-    @cached_property
+    @property
     def centres(self) -> np.ndarray:
         """The true positions of the middles of this rank's cells."""
         sums = sum(self.points.take(corner, axis=0) for corner in self.vertices.T)

@@ -98,34 +98,40 @@ def _is_plain(element: Any) -> bool:
 def _lagrange(
     comm: MPI.Comm, cells: np.ndarray, vertices: IndexMap, entity_dofs: list[list[list[int]]]
 ) -> tuple[np.ndarray, IndexMap]:
-    """Each cell's unknowns. Those of an edge run from the end with the lower global number."""
+    """Each cell's unknowns, and their map."""
     names, is_shared = parallel.global_numbers(vertices), shared_vertices(vertices)
     corners, edges = basix.topology(basix.CellType(cells.shape[1] - 1))[:2]
     pairs, nodes = [2 * corner for corner in corners] + edges, entity_dofs[0] + entity_dofs[1]
-    along, inside = len(nodes[-1]), entity_dofs[2][0] if len(entity_dofs) == 3 else []
-    columns = cells
-    if inside:  # the inside counts as a vertex of its own
-        columns = np.column_stack([cells, len(names) + np.arange(len(cells), dtype=np.int32)])
+    if has_inside := len(nodes[-1]) > 1:  # the inside of a triangle counts as a vertex of its own
+        cells = np.column_stack([cells, len(names) + np.arange(len(cells), dtype=np.int32)])
         is_shared = np.append(is_shared, np.zeros(len(cells), dtype=bool))
-        pairs, nodes = [*pairs, [3, 3]], [*nodes, inside]
-    ends, unknowns = number_pairs(comm, columns, np.array(pairs))
+        pairs, nodes = [*pairs, [3, 3]], [*nodes, *entity_dofs[2]]
+    ends, unknowns = number_pairs(comm, cells, np.array(pairs))
     named = np.flatnonzero(is_shared.take(ends[:, 0]))
     named = named[is_shared[ends[named, 1]]]
     keys, count = np.sort(names[ends[named]], axis=1), len(ends)
-    if along > 1:
-        entities, sizes = unknowns, np.empty(len(ends), dtype=np.int32)
-        sizes[entities] = list(map(len, nodes))
+    if has_inside:
+        sizes = np.empty(count, dtype=np.int32)
+        sizes[unknowns] = list(map(len, nodes))
         firsts, count = np.cumsum(sizes, dtype=np.int32) - sizes, int(sizes.sum())
-        unknowns = np.empty((len(cells), sum(map(len, nodes))), dtype=np.int32)
-        for (a, b), places, numbers in zip(pairs, nodes, firsts[entities.T], strict=True):
-            steps = np.arange(len(places))
-            if a != b:
-                steps = np.where(names[cells[:, [a]]] < names[cells[:, [b]]], steps, steps[::-1])
-            unknowns[:, places] = numbers[:, None] + steps
-        which, steps = np.nonzero(np.arange(along) < sizes[named, None])
+        unknowns = _unrolled(firsts[unknowns], pairs, nodes, names[cells[:, :-1]])
+        which, steps = np.nonzero(np.arange(max(map(len, nodes))) < sizes[named, None])
         named, keys = firsts[named[which]] + steps, np.column_stack([keys[which], steps])
     numbers, index_map = distributed(comm, count, named, keys)
     return numbers.take(unknowns) if index_map.num_ghosts else unknowns, index_map
+
+
+def _unrolled(
+    firsts: np.ndarray, pairs: list[list[int]], nodes: list[list[int]], corners: np.ndarray
+) -> np.ndarray:
+    """From the first unknown of each pair. An edge's run from its corner of lower number."""
+    unknowns = np.empty((len(firsts), sum(map(len, nodes))), dtype=np.int32)
+    for (a, b), places, first in zip(pairs, nodes, firsts.T, strict=True):
+        steps = np.arange(len(places))
+        if a != b:
+            steps = np.where(corners[:, [a]] < corners[:, [b]], steps, steps[::-1])
+        unknowns[:, places] = first[:, None] + steps
+    return unknowns
 
 
 @cache

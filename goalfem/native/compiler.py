@@ -17,7 +17,7 @@ from goalfem.errors import SolveError
 @cache
 def flags() -> tuple[str, ...]:
     header = Path(__file__).with_name("powers.h")
-    chosen = ["-O2", "-g0", "-fno-math-errno", "-ffp-contract=fast", "-include", str(header)]
+    chosen = ["-O2", "-g0", "-w", "-fno-math-errno", "-ffp-contract=fast", "-include", str(header)]
     chosen += [f"-DHEADER_{digest(header.read_text())}"]  # the cache knows flags, and no files
     with suppress(OSError), open("/proc/cpuinfo") as lines:  # noqa: PTH123
         features = next((line for line in lines if line.startswith("flags")), None)

@@ -24,6 +24,8 @@ _ALGEBRAIC = {
     "coarse_pc_gamg_esteig_ksp_max_it": 5,
     "coarse_mg_levels_ksp_max_it": 1,
     "coarse_mg_levels_pc_type": "sor",
+    # Any shift makes it sweep by rows. The blocks of aggregates too small to turn are singular.
+    "coarse_mg_levels_pc_sor_diagonal_shift": 1e-200,
     "down_pc_sor_local_forward": "",
     "up_pc_sor_local_backward": "",
 }
@@ -108,7 +110,8 @@ class Multigrid:
         if self._symmetric and self.space.block == 1:
             smoothers = {"up": pc.getMGSmootherUp(1), "down": pc.getMGSmootherDown(1)}
         for name, smoother in smoothers.items():
-            smoother.setType(self._smoother)
+            # One sweep from zero needs none of the work vectors that an iteration has.
+            smoother.setType("preonly" if name == "down" and sweeps == 1 else self._smoother)
             smoother.setTolerances(max_it=sweeps)
             smoother.getPC().setType("sor" if self._symmetric else "bjacobi")
             smoother.setOptionsPrefix(f"{PREFIX}{name}_")

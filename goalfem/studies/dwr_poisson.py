@@ -7,10 +7,10 @@ quadratic interpolant on the parent mesh (patch).
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from goalfem import parallel
 from goalfem.adaptivity.exact import exact_values
+from goalfem.adaptivity.fields import cell_function
 from goalfem.adaptivity.goals import Mean
 from goalfem.adaptivity.loop import solve
 from goalfem.adaptivity.marking import mark
@@ -117,9 +117,7 @@ def _estimate(
         "indicator": abs(shares),
         "marked": mark(comm, abs(shares), "bulk", BULK),
     }
-    fields = {name: fem.Function(domain.cell_space) for name in by_cell}
-    for name, values in by_cell.items():
-        fields[name].x.array[domain.cell_space.dofmap.list[:, 0]] = values
+    fields = {name: cell_function(domain, name, values) for name, values in by_cell.items()}
     return row, {"u": u, "z": low.function(z1), **fields}
 
 

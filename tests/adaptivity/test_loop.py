@@ -42,6 +42,13 @@ def test_without_the_correction_the_bar_is_that_of_the_raw_value():
     assert 0.5 * result.error <= abs(result.value - layer_mean()) <= result.error <= 1e-4
 
 
+@pytest.mark.parallel
+def test_a_long_step_onto_a_factored_level_lands_near_the_tolerance():
+    result = goalfem.solve(layer(), QUARTER, tol=5e-6, degree=1, correct=False)
+    assert result.steps[-1].dofs > 8 * result.steps[-2].dofs
+    assert 0.6 * 5e-6 <= abs(result.value - layer_mean()) <= result.error <= 5e-6
+
+
 def test_another_number_in_a_formula_compiles_nothing():
     goalfem.solve(layer(), QUARTER, tol=1e-3, degree=1)
     compiled = set(form_cache._codes)

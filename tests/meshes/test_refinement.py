@@ -69,7 +69,8 @@ def test_random_refinement_is_conforming_and_carries_polynomials(dim, seed):
 
     domain = two_regions(dim)
     domain = domain.with_fields({"cubic": CellField(3, cubic(domain))})
-    levels = np.random.default_rng([seed, WORLD.rank]).choice([0, 0, 0, 1, 2], domain.owned)
+    choices = [0, 0, 0, 0, 1 / dim, 2 / dim, 1, 2]
+    levels = np.random.default_rng([seed, WORLD.rank]).choice(choices, domain.owned)
     fine = with_ghosts(refine(domain, levels))
     assert fine.cell_count >= parallel.total(WORLD, 2 ** (dim * levels))
     assert np.allclose(fine.data.fields["cubic"].values, cubic(fine), atol=1e-12)
@@ -80,6 +81,22 @@ def test_random_refinement_is_conforming_and_carries_polynomials(dim, seed):
     single = np.diff(topology.connectivity(dim - 1, dim).offsets) == 1
     outer = parallel.total(WORLD, single[: topology.index_map(dim - 1).size_local])
     assert outer == WORLD.allreduce(fine.boundary().count)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_single_bisections_keep_the_shapes_and_do_not_depend_on_the_ranks(dim):
+    def refined(comm):
+        domain = goalfem.grid([2] * dim, comm=comm)
+        for step in range(5 * dim):
+            distances = np.linalg.norm(domain.centres - 0.3141, axis=1)
+            domain = refine(domain, (distances < 0.6 * 0.6 ** (step / dim)) / dim)
+        return domain
+
+    spread, alone = refined(WORLD), refined(MPI.COMM_SELF)
+    centres = np.concatenate(WORLD.allgather(spread.centres))
+    assert sorted(centres.round(12).tolist()) == sorted(alone.centres.round(12).tolist())
+    assert alone.volumes.min() < 2.0 ** (-5 * dim)
+    assert (alone.volumes / simplices.diameters(alone.corners) ** dim).min() > 0.02
 
 
 def test_grading_reaches_far_below_the_precision_of_one():

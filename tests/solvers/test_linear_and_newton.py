@@ -5,6 +5,7 @@ import pytest
 
 import goalfem
 from goalfem import Dirichlet, Flux, InputError, SolveError
+from goalfem.meshes.refinement import refine
 from goalfem.solvers import form_cache, jit
 from goalfem.solvers.system import System
 
@@ -38,6 +39,16 @@ def test_multigrid_agrees_with_a_direct_solver_in_few_iterations(make, degree, m
     assert not inverse.is_direct
     assert inverse.iterations <= most
     assert inverse.solution_norm(iterated - direct) < 1e-8 * inverse.solution_norm(direct)
+
+
+def test_multigrid_copes_with_aggregates_that_are_too_small_to_turn():
+    domain = refine(goalfem.grid([1, 1, 4], upper=[1, 1, 5]))
+    domain = refine(domain, np.random.default_rng(0).choice([0, 1 / 3, 1, 2], domain.owned))
+    held = [Dirichlet([0, 0, 0], "back")]
+    problem = goalfem.elasticity(domain, held, young=1, poisson=0.25, source=[0, 0, 1])
+    _, inverse = solved(problem, 1)
+    assert not inverse.is_direct
+    assert inverse.iterations <= 30
 
 
 def test_an_indefinite_system_falls_back_on_a_direct_solver():
