@@ -5,6 +5,7 @@ tolerance, race by race. goalfem gets no such tuning. NGSolve's Gauss-Seidel aro
 for linear elements ("two-level") beat its sparse Cholesky and BDDC on large meshes, and matched or
 beat its built-in multigrid. At degree 2, CG must gain four digits in 2D, or its error misleads
 the marking. The flow is not symmetric, so UMFPACK solves it; PARDISO was no faster.
+Plain DOLFINx has MUMPS order by minimum degree in 2D, as goalfem does.
 """
 
 from dataclasses import dataclass
