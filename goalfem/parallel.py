@@ -1,5 +1,6 @@
 """Collective building blocks. Whatever takes a communicator must be called by all ranks."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -39,7 +40,8 @@ def largest(comm: MPI.Comm, values: np.ndarray | float) -> float:
 
 
 def anywhere(comm: MPI.Comm, flags: np.ndarray | bool) -> bool:
-    return comm.allreduce(bool(np.any(flags)), op=MPI.LOR)
+    here = bool(np.any(flags))
+    return here if comm.size == 1 else comm.allreduce(here, op=MPI.LOR)
 
 
 def count_before(comm: MPI.Comm, count: int) -> int:
@@ -89,7 +91,9 @@ class Post:
         return rows
 
     def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-        width = int(np.prod(rows.shape[1:]))
+        if self._comm.size == 1:
+            return rows
+        width = math.prod(rows.shape[1:])
         arrived = np.empty((int(received.sum()), *rows.shape[1:]), dtype=rows.dtype)
         self._comm.Alltoallv(
             [np.ascontiguousarray(rows), sent * width], [arrived, received * width]

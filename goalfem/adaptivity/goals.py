@@ -128,7 +128,8 @@ class Mean(Integral):
     kind: ClassVar[str] = "mean"
 
     def terms(self, problem: Problem, u: Any, domain: Domain, primal: Space | None = None) -> Terms:
-        return replace(super().terms(problem, u, domain), divisor=1 * self.measure(domain))
+        measure = self.measure(domain)
+        return Terms(self._integrand(problem, u, domain) * measure, divisor=1 * measure)
 
 
 @dataclass(frozen=True)

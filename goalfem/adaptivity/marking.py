@@ -59,11 +59,9 @@ def aim(
     counts, sums = comm.allreduce(
         np.array([np.bincount(bins, weights, _BINS + 1) for weights in (None, indicators)], float)
     )
-    # Row t: halve until each child's indicator is below that of bin t.
-    above = np.maximum(np.arange(1, _BINS + 1)[:, None] - np.flatnonzero(counts), 0)
     needed = np.ceil(dim * np.arange(_BINS + 1) / (_BINS_PER_HALVING * (rate + dim))) / dim
-    grown = (2 ** (dim * needed))[above] @ counts[counts > 0] / counts.sum()
-    reduced = sums.sum() / ((2 ** (-rate * needed))[above] @ sums[counts > 0])
+    grown = _after_halving(counts, 2 ** (dim * needed)) / counts.sum()
+    reduced = sums.sum() / _after_halving(sums, 2 ** (-rate * needed))
 
     least, usual, greatest, room = growth
     row = min(int(np.searchsorted(reduced, reduction)), _BINS - 1)
@@ -79,3 +77,12 @@ def aim(
     )
     halvings = np.minimum(needed[np.maximum(row + 1 - np.arange(_BINS + 1), 0)], _MOST_HALVINGS)
     return Aim(halvings[bins], reduced[row])
+
+
+def _after_halving(totals: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Row t: the sum of the bins' totals, once each child's indicator is below that of bin t.
+
+    A bin that lies so many above that changes by that one of the `factors`.
+    """
+    untouched = np.cumsum(totals[::-1])[::-1][1:]
+    return np.convolve(totals, factors[1:])[:_BINS] + untouched

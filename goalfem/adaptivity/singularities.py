@@ -68,7 +68,8 @@ class Watch:
                 found.append(known[point].seen_again(*now, is_noise=not now[0] > noise))
             elif now[0] > noise:
                 found.append(Spot(point, *now, earlier=now))
-        spots = [spot for some in vertices.domain.comm.allgather(found) for spot in some]
+        comm = vertices.domain.comm
+        spots = found if comm.size == 1 else [s for some in comm.allgather(found) for s in some]
         spots.sort(key=lambda spot: (-spot.indicator, spot.point))
         slow = [spot for spot in spots[_NEWLY_WATCHED:] if self._is_slow(spot)]
         kept = [spot for spot in spots[:_NEWLY_WATCHED] + slow if spot.indicator > noise]

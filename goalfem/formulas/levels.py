@@ -32,7 +32,9 @@ class Level:
 
     @cached_property
     def _gradient(self) -> Any:
-        return lowered(ufl.grad(self._expression))
+        # Most levels are planes, and UFL's first derivative takes as long as a small solve.
+        slopes = _slopes(self._expression, self.dim)
+        return lowered(ufl.grad(self._expression)) if slopes is None else ufl.as_vector(slopes)
 
     @cached_property
     def axes(self) -> list[int]:
@@ -162,3 +164,19 @@ class _BoxesOnBranch(_OnBranch, BoxEvaluator):
         heights = self.OPERATIONS["abs"](height)
         angles = np.broadcast_arrays(*(np.arctan2(y, x) for y in heights for x in width))
         return np.min(angles, axis=0), np.max(angles, axis=0)
+
+
+def _slopes(node: Any, dim: int) -> list[Any] | None:
+    """The gradient of a sum of multiples of the coordinates; None for anything else."""
+    match node, node.ufl_operands:
+        case ((classes.Constant() | classes.ScalarValue() | classes.Zero()), _):
+            return [0] * dim
+        case classes.Indexed(), (classes.SpatialCoordinate(), axes):
+            return [int(axis == int(axes[0])) for axis in range(dim)]
+        case classes.Sum(), (a, b) if (one := _slopes(a, dim)) and (other := _slopes(b, dim)):
+            return [s + t for s, t in zip(one, other, strict=True)]
+        case classes.Product(), (a, b) if a._ufl_is_terminal_ or b._ufl_is_terminal_:
+            factor, rest = (a, b) if a._ufl_is_terminal_ else (b, a)
+            if _slopes(factor, dim) and (slopes := _slopes(rest, dim)):
+                return [factor * slope for slope in slopes]
+    return None

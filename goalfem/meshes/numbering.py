@@ -49,6 +49,8 @@ def distributed(
 
     Other ranks may have the `named` things too, under the same rows of `names`.
     """
+    if comm.size == 1:
+        return np.arange(count, dtype=np.int32), IndexMap(comm, count)
     meeting = parallel.Meeting(comm, names)
     owners = meeting.largest(np.full(len(named), comm.rank, dtype=np.int32))
     is_foreign, is_owned = owners != comm.rank, np.ones(count, dtype=bool)

@@ -88,10 +88,10 @@ def _integrals(loops: Loops, form: fem.Form, space: Space) -> Iterator[dict[str,
 
 def _posted(
     space: Space, unknowns: np.ndarray, matrices: np.ndarray
-) -> tuple[sparse.csr_array, sparse.csr_array]:
+) -> tuple[sparse.csr_array, sparse.csr_array | None]:
     """The owned rows of all ranks' matrices: their own columns, and the others by global number."""
     if space.comm.size == 1:
-        return (sparse.csr_array((space.owned, space.owned)),) * 2
+        return sparse.csr_array((space.owned, space.owned)), None
     numbers, width, first = space.global_numbers(unknowns), unknowns.shape[1], space.span.start
     starts = space.comm.allgather(first)
     post = parallel.Post(space.comm, np.searchsorted(starts, numbers.ravel(), side="right") - 1)

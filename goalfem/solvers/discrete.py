@@ -66,7 +66,7 @@ def solve_system(
     if not system.is_linear:
         return solve_nonlinear(system, start), None
     guess = system.constraints.imposed(np.zeros(system.space.owned) if start is None else start)
-    inverse = system.inverse(system.jacobian(guess))
+    inverse = system.inverse(system.jacobian(guess), is_warm=start is not None and not is_first)
     if is_first:
         check_unique(system, inverse)
     return guess - inverse.solve(system.residual(guess), rtol=rtol), inverse

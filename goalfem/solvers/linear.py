@@ -18,7 +18,7 @@ from goalfem.solvers.spaces import Space
 
 # Up to these sizes, by dimension, a direct solver is the quicker.
 _DIRECT_SYMMETRIC = {1: np.inf, 2: 10_000, 3: 3_000}
-_DIRECT_GIVEN_COARSE = {1: np.inf, 2: 3_000, 3: 3_000}
+_DIRECT_IF_WARM = {1: np.inf, 2: 2_000, 3: 3_000}
 _DIRECT_GENERAL = {1: np.inf, 2: 300_000, 3: 20_000}
 _ROUND_OFF = 2e-15
 _WORST_BACKWARD_ERROR = 1e-11
@@ -28,8 +28,9 @@ class LinearSolver:
     """Solves with a matrix and its transpose, by the quickest method that proves to work.
 
     Multigrid needs the `space`, and the unknowns whose rows and columns are `fixed` to the
-    diagonal. `coarse` is the multigrid of a lower degree or a coarser mesh. The user's PETSc
-    `options` come on top; if they choose the method, no other is tried.
+    diagonal. `coarse` is the multigrid of a lower degree or a coarser mesh. If `is_warm`, the
+    loads are those of corrections to a good guess. The user's PETSc `options` come on top; if they
+    choose the method, no other is tried.
     """
 
     def __init__(
@@ -40,6 +41,7 @@ class LinearSolver:
         space: Space | None = None,
         fixed: np.ndarray | None = None,
         coarse: multigrid.Multigrid | Nest | None = None,
+        is_warm: bool = False,
     ) -> None:
         self.matrix, self.comm = matrix, matrix.comm.tompi4py()
         self._options, self._space, self._fixed = options or {}, space, fixed
@@ -48,7 +50,7 @@ class LinearSolver:
         self._owns_multigrid = self.multigrid is None
         self._ksp: Any = None
         self._defaults = ordering(dim, matrix.getSize()[0])
-        self._methods = self._choose_methods()
+        self._methods = self._choose_methods(is_warm)
         self.iterations = 0
         self.residual, self.defect = np.empty(0), 0.0
         """What the last solve left of its load, and the `load_norm` of that."""
@@ -153,13 +155,16 @@ class LinearSolver:
             self._ksp.destroy()
             self._ksp = None
 
-    def _choose_methods(self) -> list[str]:
+    def _choose_methods(self, is_warm: bool) -> list[str]:
         if "pc_type" in self._options:
             return ["given"]
         size, space = self.matrix.getSize()[0], self._space
         methods = ["symmetric", "general"] if self.is_symmetric else ["general"]
         if space is not None and multigrid.suits(space):
-            limits = _DIRECT_SYMMETRIC if self.multigrid is None else _DIRECT_GIVEN_COARSE
+            # A start, or a coarse level that is there already, makes multigrid cheap. But the
+            # factors of linear elements serve as that level.
+            is_cheap = self.multigrid is not None or (is_warm and not is_small(space))
+            limits = _DIRECT_IF_WARM if is_cheap else _DIRECT_SYMMETRIC
             limit = (limits if self.is_symmetric else _DIRECT_GENERAL)[space.domain.dim]
             if size > limit and self._fixed is not None:
                 methods.insert(0, "multigrid")

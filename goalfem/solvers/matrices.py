@@ -42,7 +42,7 @@ def padded_rows(columns: np.ndarray, entries: np.ndarray, width: int) -> sparse.
     return matrix.copy()  # else it keeps the room that the zeros took
 
 
-def split_columns(rows: sparse.csr_array, own: range) -> tuple[sparse.csr_array, sparse.csr_array]:
+def _split_columns(rows: sparse.csr_array, own: range) -> tuple[sparse.csr_array, sparse.csr_array]:
     """A matrix's `own` columns, counted from their first; and the others. It is taken over."""
     foreign = np.flatnonzero((rows.indices < own.start) | (rows.indices >= own.stop))
     places = np.searchsorted(rows.indptr, foreign, "right") - 1, rows.indices[foreign]
@@ -57,23 +57,24 @@ def split_columns(rows: sparse.csr_array, own: range) -> tuple[sparse.csr_array,
 
 def from_rows(space: Space, rows: sparse.csr_array, own_columns: range) -> Any:
     """The matrix with a row for each owned unknown. It takes over `rows`, of global columns."""
-    inner, outer = split_columns(rows, own_columns)
+    inner, outer = (rows, None) if space.comm.size == 1 else _split_columns(rows, own_columns)
     inner.sort_indices()
     return from_blocks(space, inner, outer)
 
 
-def from_blocks(space: Space, inner: sparse.csr_array, outer: sparse.csr_array) -> Any:
+def from_blocks(space: Space, inner: sparse.csr_array, outer: sparse.csr_array | None) -> Any:
     """The matrix that shares the arrays of these two, whose rows are sorted.
 
-    `inner` has this rank's own columns, counted from its first, and `outer` the others.
+    `inner` has this rank's own columns, counted from its first, and `outer` any other rank's.
     """
-    own, others = (
-        (*(np.asarray(each, dtype=PETSc.IntType) for each in (m.indptr, m.indices)), m.data)
-        for m in (inner, outer)
-    )
-    sizes, arrays = [(size, None) for size in inner.shape], (own, others)
+    sizes, arrays = [(size, None) for size in inner.shape], _arrays(inner)
+    if outer is not None:
+        arrays = arrays, _arrays(outer)
     # Rows of one pattern are rare without blocks, and PETSc would look for them and run slower.
     with petsc_options({}, {"mat_no_inode": ""} if space.block == 1 else {}, prefix=None):
-        return PETSc.Mat().createAIJWithArrays(
-            sizes, own if space.comm.size == 1 else arrays, space.block, space.comm
-        )
+        return PETSc.Mat().createAIJWithArrays(sizes, arrays, space.block, space.comm)
+
+
+def _arrays(rows: sparse.csr_array) -> tuple[Any, ...]:
+    starts, columns = (np.asarray(each, PETSc.IntType) for each in (rows.indptr, rows.indices))
+    return starts, columns, rows.data

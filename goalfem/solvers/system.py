@@ -94,7 +94,9 @@ class System:
         self.set(values)
         return assembled(self._compiled_derivative, self.space)
 
-    def inverse(self, matrix: Any, coarse: Multigrid | None = None) -> "Inverse":
+    def inverse(
+        self, matrix: Any, coarse: Multigrid | None = None, is_warm: bool = False
+    ) -> "Inverse":
         """Impose the Dirichlet conditions on a matrix from `jacobian`, and take it over."""
         fixed = self.constraints.fixed
         if self.gauge is None and (field := floating_field(self.space, matrix, fixed)) is not None:
@@ -109,7 +111,7 @@ class System:
         matrix.zeroRowsColumns(rows, 1.0)
         matrix.setDiagonal(diagonal)
         diagonal.destroy()
-        return Inverse(matrix, self, fixed, coarse)
+        return Inverse(matrix, self, fixed, coarse, is_warm)
 
     @cached_property
     def _compiled_residual(self) -> fem.Form | None:
@@ -126,12 +128,17 @@ class Inverse(LinearSolver):
     """Solves for the free unknowns. The others are zero, and the load on them is ignored."""
 
     def __init__(
-        self, matrix: Any, system: System, fixed: np.ndarray, coarse: Multigrid | None
+        self,
+        matrix: Any,
+        system: System,
+        fixed: np.ndarray,
+        coarse: Multigrid | None,
+        is_warm: bool,
     ) -> None:
         # Multigrid over the degree is for second order, where linear elements make a coarse level.
         space = system.space if system.problem.order == 2 else None
         super().__init__(
-            matrix, system.domain.dim, system.options, space, fixed, coarse or system.nest
+            matrix, system.domain.dim, system.options, space, fixed, coarse or system.nest, is_warm
         )
         self.fixed, self._gauge = fixed, system.gauge
 

@@ -59,9 +59,8 @@ def interpolated(values: np.ndarray, source: Space, target: Space) -> np.ndarray
             if np.count_nonzero(abs(basis) > 1e-13) == len(basis):  # it has all those nodes
                 result[rows] = local.take(old.dofs[cells, basis.argmax(axis=1).take(nodes)])
                 continue
-            result[rows] = np.einsum(
-                "nk,nkc->nc", basis.take(nodes, axis=0), local.take(old.dofs.take(cells, axis=0))
-            )
+            on_cells = (basis @ local.take(old.dofs)).reshape(-1, rows.shape[1])
+            result[rows] = on_cells.take(cells.astype(int) * len(basis) + nodes, axis=0)
         else:
             function = fem.Function(target.dolfinx)
             new.of(function).interpolate(old.of(source.function(values)))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 
-from goalfem.formulas.evaluate import evaluate
+from goalfem.formulas.evaluate import evaluate, lowered
 from goalfem.formulas.features import level_sets, peaks, singular_bases
 from goalfem.formulas.formula import abstract_mesh, as_expression
 from goalfem.formulas.intervals import bounds
@@ -65,3 +65,13 @@ def test_what_numpy_cannot_evaluate_is_passed_over():
     bessel = ufl.bessel_J(0, ufl.SpatialCoordinate(abstract_mesh(2))[0])
     data = [ufl.conditional(bessel < 0, 1, 2) / bessel]
     assert level_sets(data) == peaks(data) == singular_bases(data) == []
+
+
+@pytest.mark.parametrize(
+    ("text", "slopes", "is_affine"),
+    [("x - 0.5", [1, 0], True), ("2*(y - 3*x) + 1", [-6, 2], True), ("x*y - y", [5, 1], False)],
+)
+def test_a_level_knows_its_slopes(text, slopes, is_affine):
+    level, point = Level(lowered(expression(text)), 2), np.array([[2.0, 5.0]])
+    assert level.gradients(point[:, None], point).ravel().tolist() == slopes
+    assert level.is_affine == is_affine
