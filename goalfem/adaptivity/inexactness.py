@@ -52,7 +52,9 @@ def noise(space: Space, rich: Space, weights: np.ndarray, u: np.ndarray) -> np.n
     """The rounding error in each entry of a residual on `space`, for a function of `rich`."""
     terms, noise = rich.with_ghosts(weights**2 * np.abs(u)), np.zeros(space.owned)
     for field, (dofs, cells, _) in zip(rich.fields, space.homes, strict=True):
-        noise[dofs] = np.einsum("nkc->n", terms.take(field.dofs.take(cells, axis=0)))[:, None]
+        runs = np.array_split(field.dofs, 1 + len(field.dofs) // _SAMPLED_CELLS)
+        sums = np.concatenate([np.einsum("nkc->n", terms.take(run)) for run in runs])
+        noise[dofs] = sums.take(cells)[:, None]
     return 8 * _EPSILON * noise
 
 

@@ -30,15 +30,13 @@ class Spot:
     halvings: float = 0.0
 
     def seen_again(self, indicator: float, log_size: float, is_noise: bool) -> "Spot":
-        spot = replace(self, indicator=indicator, log_size=log_size)
         if (halvings := self.earlier[1] - log_size) < 0.6:
-            return spot
+            return Spot(self.point, indicator, log_size, self.earlier, self.rate, self.halvings)
         rate = np.inf if is_noise else float(np.log2(self.earlier[0] / indicator)) / halvings
         if halvings < 3 and 0 < self.rate < np.inf:  # one short look may be chance
             rate = max(rate, 0.3 * min(self.rate, 4.0))
-        return replace(
-            spot, earlier=(indicator, log_size), rate=rate, halvings=self.halvings + halvings
-        )
+        now = indicator, log_size
+        return Spot(self.point, *now, now, rate, self.halvings + halvings)
 
 
 @dataclass(frozen=True)
@@ -58,12 +56,9 @@ class Watch:
         largest = (
             np.argpartition(-owned, min(_NEWLY_WATCHED, len(owned) - 1)) if len(owned) else near
         )
-        log_sizes, found = vertices.log_sizes, []
-        for vertex in np.union1d(near, largest[:_NEWLY_WATCHED]):
-            point, now = (
-                tuple(points[vertex].tolist()),
-                (float(owned[vertex]), float(log_sizes[vertex])),
-            )
+        chosen, found = np.union1d(near, largest[:_NEWLY_WATCHED]), []
+        seen = zip(owned[chosen].tolist(), vertices.log_sizes[chosen].tolist(), strict=True)
+        for point, now in zip(map(tuple, points[chosen].tolist()), seen, strict=True):
             if point in known:
                 found.append(known[point].seen_again(*now, is_noise=not now[0] > noise))
             elif now[0] > noise:

@@ -18,6 +18,7 @@ from goalfem.meshes.cells import basis_at, lagrange
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.selection import padded
 from goalfem.solvers.carried import carried_name
+from goalfem.solvers.coefficients import is_zero
 from goalfem.solvers.problem import FREE, Dirichlet
 from goalfem.solvers.spaces import Field, Space
 
@@ -61,8 +62,11 @@ def constrain(
         facets = space.domain.boundary(condition.on, condition.where).pairs
         for components, data in pieces(condition, field.dofs.shape[2]):
             dofs = facet_dofs(field, facets)[:, :, components]
+            given: np.ndarray | float
             sizes: np.ndarray | float
-            if projected and field.is_nodal and space.domain.dim > 1:
+            if len(components) == 1 and is_zero(data):
+                given, sizes = 0.0, 1.0
+            elif projected and field.is_nodal and space.domain.dim > 1:
                 given, sizes = _facet_projections(space, field, facets, data, len(components))
             else:
                 given, sizes = _facet_values(space, field, facets, data, len(components)), 1.0
