@@ -71,11 +71,8 @@ class Foresight:
         field, domain = self._space.fields[0], self._space.domain
         degree = field.element.embedded_superdegree
         below, highest = (math.comb(degree - drop + domain.dim, domain.dim) for drop in (2, 1))
-        transform, local, ratios = (
-            _to_modes(field.element)[below:],
-            self._space.with_ghosts(values),
-            [],
-        )
+        transform, local = _to_modes(field.element)[below:], self._space.with_ghosts(values)
+        ratios = []
         for dofs in domain.runs(field.dofs):
             squares = np.sum((transform @ local.take(dofs.T)) ** 2, axis=0)
             top, both = np.sum(squares[highest - below :], axis=0), np.sum(squares, axis=0)

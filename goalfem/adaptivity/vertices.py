@@ -15,11 +15,8 @@ class Vertices:
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
         numbers, self._of_cells = domain.straight.geometry.index_map(), domain.vertices
-        self.points, self.owned, self._exchange = (
-            domain.points,
-            numbers.size_local,
-            Exchange(numbers),
-        )
+        self.points, self.owned = domain.points, numbers.size_local
+        self._exchange = Exchange(numbers)
 
     def from_unknowns(self, space: Space, values: np.ndarray) -> np.ndarray:
         """Share out a value for each unknown by the hat functions: a partition of unity."""
@@ -29,12 +26,12 @@ class Vertices:
             for corner, hats in enumerate(field.nodes.T):
                 vertices = self._of_cells[:, corner].take(cells)
                 sums += np.bincount(vertices, hats.take(nodes) * totals, len(sums))
-        return self._shared(sums)
+        return self._exchange.shared(sums)
 
     def from_cells(self, values: np.ndarray) -> np.ndarray:
         corners = self._of_cells[: self.domain.owned]
         shares = np.repeat(values / corners.shape[1], corners.shape[1])
-        return self._shared(np.bincount(corners.ravel(), shares, len(self.points)))
+        return self._exchange.shared(np.bincount(corners.ravel(), shares, len(self.points)))
 
     def to_cells(self, values: np.ndarray) -> np.ndarray:
         """Give the cells around each vertex equal shares of its value."""
@@ -55,6 +52,3 @@ class Vertices:
     @cached_property
     def _cell_shares(self) -> np.ndarray:
         return np.maximum(self.from_cells(np.ones(self.domain.owned)), 1e-300)
-
-    def _shared(self, sums: np.ndarray) -> np.ndarray:
-        return self._exchange.with_ghosts(self._exchange.summed(sums))

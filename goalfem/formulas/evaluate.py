@@ -32,7 +32,7 @@ def lowered(expression: Any) -> Any:
         if not any(isinstance(node, _COMPOUND) for node in unique_pre_traversal(expression)):
             return expression
         return apply_derivatives(apply_algebra_lowering(expression))
-    # This is most of the cost of a step on a small mesh, so a form remembers it.
+    # This is slow, so a form remembers it.
     if "lowered" not in expression._cache:
         result = apply_derivatives(apply_algebra_lowering(expression))
         expression._cache["lowered"], result._cache["lowered"] = result, None

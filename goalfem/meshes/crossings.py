@@ -34,6 +34,10 @@ class Probe:
     def __getitem__(self, rows: np.ndarray) -> "Probe":
         return self.within(self.pieces[rows], rows)
 
+    @property
+    def _is_linear(self) -> bool:
+        return self.level.is_affine and not (self.pieces.patch >= 0).any()
+
     def within(self, pieces: Pieces, rows: np.ndarray) -> "Probe":
         """The probe of other pieces, which lie in these rows of its own."""
         return Probe(self.level, pieces, self.anchors[rows], self.slack[rows])
@@ -69,7 +73,7 @@ class Probe:
             values = self[near].clear_values(lattice(self.pieces.size, 3))
             above, below = (values > 0).any(axis=1), (values < 0).any(axis=1)
             is_cut[near] = above & below
-            if self.level.is_affine and not (self.pieces.patch >= 0).any():
+            if self._is_linear:
                 return is_cut
             rest = above != below
             is_cut[near[rest]] = _dips(self[near[rest]], np.where(above[rest], 1.0, -1.0))
@@ -108,8 +112,7 @@ class Probe:
         start, end = np.zeros(len(self)), np.ones(len(self))
         steps = np.linspace(0, 1, 9)
         rows = np.arange(len(self))
-        is_linear = self.level.is_affine and not (self.pieces.patch >= 0).any()
-        for _ in range(0 if is_linear or not len(self) else 9):
+        for _ in range(0 if self._is_linear or not len(self) else 9):
             shares = start[:, None] + (end - start)[:, None] * steps
             inner = self.values(np.stack([1 - shares[:, 1:-1], shares[:, 1:-1]], axis=2))
             values = np.column_stack([at_ends[:, 0], inner, at_ends[:, 1]])

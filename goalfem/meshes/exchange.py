@@ -31,6 +31,10 @@ class Exchange:
         self._vector.scatter_reverse(la.InsertMode.add)
         return self._vector.array[: self._owned].copy()
 
+    def shared(self, known: np.ndarray) -> np.ndarray:
+        """The same sums, for the ghosts too."""
+        return self.with_ghosts(self.summed(known))
+
     @cached_property
     def _vector(self) -> la.Vector:
         """Making one takes longer than using it, since it sets up communicators."""

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-from dolfinx import la
 
 from goalfem import parallel
 from goalfem.meshes import simplices
 from goalfem.meshes.domain import Domain
+from goalfem.meshes.exchange import Exchange
 
 
 class FacetSides:
@@ -28,11 +28,10 @@ class FacetSides:
     def sum(self, values: np.ndarray) -> np.ndarray:
         """Each side gets the sum of both. All ranks must call this together."""
         width = int(np.prod(values.shape[2:]))
-        sums = la.vector(self._map, width)
-        rows = sums.array.reshape(-1, width)
-        np.add.at(rows, self._facets.ravel(), values.reshape(-1, width))
-        sums.scatter_reverse(la.InsertMode.add)
-        sums.scatter_forward()
+        exchange = Exchange(self._map, width)
+        sums = np.zeros(exchange.known)
+        np.add.at(sums.reshape(-1, width), self._facets.ravel(), values.reshape(-1, width))
+        rows = exchange.shared(sums).reshape(-1, width)
         return rows[self._facets].reshape(values.shape)
 
     def mean(self, of_cells: np.ndarray) -> np.ndarray:

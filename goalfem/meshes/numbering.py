@@ -8,12 +8,13 @@ from typing import Any
 
 import basix
 import numpy as np
-from dolfinx import cpp, fem, graph, la
+from dolfinx import cpp, fem, graph
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from goalfem import parallel
+from goalfem.meshes.exchange import Exchange
 from goalfem.native.loops import Loops
 
 
@@ -36,10 +37,8 @@ def number_pairs(
 
 def shared_vertices(vertices: IndexMap) -> np.ndarray:
     """Which of this rank's vertices other ranks have too."""
-    copies = la.vector(vertices)
-    copies.array[vertices.size_local :] = 1
-    copies.scatter_reverse(la.InsertMode.add)
-    return copies.array > 0
+    exchange = Exchange(vertices)
+    return exchange.shared(np.ones(exchange.known)) > 1
 
 
 def distributed(

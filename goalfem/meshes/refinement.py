@@ -25,6 +25,7 @@ def refine(
 ) -> Domain:
     """Halve each owned cell's edges `levels` times (True counts as once), and rebalance.
 
+    Levels count in steps of one bisection, which is 1/dim.
     Each row of `towards` is a vertex and a count: so many times the cells around it are halved.
     """
     comm, dim = domain.comm, domain.dim

@@ -79,7 +79,8 @@ void sum_matrices(const Form *form, const uint8_t *left_out, int32_t cell_count,
 {
     const int32_t width = form->width, *unknowns = form->unknowns;
     const int keeps_zeros = !form->noise;
-    int32_t *first = work, *seen_in = first + size, *columns = seen_in + size, *slots = columns + size + 8;
+    int32_t *first = work, *seen_in = first + size, *columns = seen_in + size;
+    int32_t *slots = columns + size + 8;
     int32_t *rows_left = slots + cell_count, *free_slots = rows_left + cell_count;
     int32_t *next = free_slots + cell_count, slot_count = 0, free_count = 0;
 

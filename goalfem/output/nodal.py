@@ -7,13 +7,14 @@ from typing import Any
 
 import basix
 import numpy as np
-from dolfinx import cpp, fem, la
+from dolfinx import cpp, fem
 from dolfinx.mesh import CellType
 
 from goalfem import parallel
 from goalfem.meshes import simplices
 from goalfem.meshes.cells import basis_at, lagrange
 from goalfem.meshes.domain import Domain
+from goalfem.meshes.exchange import Exchange
 from goalfem.solvers.sampling import Sampler, batches, prepared
 
 
@@ -157,14 +158,13 @@ def _sampled(function: Any, cells: np.ndarray, weights: np.ndarray) -> np.ndarra
 
 
 def _averaged(index_map: Any, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    sums = la.vector(index_map, values.shape[2] + 1)
-    table = sums.array.reshape(-1, values.shape[2] + 1)
+    exchange = Exchange(index_map, values.shape[2] + 1)
+    table = np.zeros(exchange.known).reshape(-1, values.shape[2] + 1)
     table[:, 0] = np.bincount(nodes.ravel(), minlength=len(table))
     for component in range(values.shape[2]):
         weights = values[:, :, component].ravel()
         table[:, 1 + component] = np.bincount(nodes.ravel(), weights, len(table))
-    sums.scatter_reverse(la.InsertMode.add)
-    sums.scatter_forward()
+    table = exchange.shared(table.ravel()).reshape(table.shape)
     return table[:, 1:] / np.maximum(table[:, :1], 1)
 
 

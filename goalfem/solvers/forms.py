@@ -36,10 +36,6 @@ def is_exact(form: ufl.Form, degree: int) -> bool:
     return _asked(form, ("exact", degree), lambda form: quadrature.is_exact(form, degree))
 
 
-def has_derivative(form: ufl.Form, u: Any) -> bool:
-    return _asked(form, ("varies", _place(u, form)), lambda form: not _derivative(form, u).empty())
-
-
 def is_linear(form: ufl.Form, u: Any) -> bool:
     question = "linear", _place(u, form)
     return _asked(form, question, lambda form: integrands.is_linear(form, _derivative(form, u), u))

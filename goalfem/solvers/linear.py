@@ -126,14 +126,10 @@ class LinearSolver:
     def coarse_level(self) -> multigrid.Multigrid | None:
         """What a solver for a higher degree can build on. It is closed with this one."""
         space, fixed = self._space, self._fixed
-        if (
-            self.multigrid is None
-            and self.is_direct
-            and self.is_symmetric
-            and self._ksp is not None
-        ):
-            if space is None or fixed is None or not multigrid.suits(space):
-                return None
+        if space is None or fixed is None or not multigrid.suits(space):
+            return self.multigrid
+        is_factored = self.is_direct and self._ksp is not None
+        if self.multigrid is None and is_factored and self.is_symmetric:
             self.multigrid = multigrid.Multigrid(space, self.matrix, fixed, True, self._nest)
             self.multigrid.offer_factors(self._ksp.getPC())
         return self.multigrid

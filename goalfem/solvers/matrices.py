@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from goalfem.solvers.options import petsc_options
+from goalfem.solvers.options import in_database
 from goalfem.solvers.spaces import Space
 
 
@@ -71,7 +71,7 @@ def from_blocks(space: Space, inner: sparse.csr_array, outer: sparse.csr_array |
     if outer is not None:
         arrays = arrays, _arrays(outer)
     # Rows of one pattern are rare without blocks, and PETSc would look for them and run slower.
-    with petsc_options({}, {"mat_no_inode": ""} if space.block == 1 else {}, prefix=None):
+    with in_database({"mat_no_inode": ""} if space.block == 1 else {}):
         return PETSc.Mat().createAIJWithArrays(sizes, arrays, space.block, space.comm)
 
 

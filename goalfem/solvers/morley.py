@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
 from goalfem import parallel
 from goalfem.errors import InputError
@@ -13,6 +13,7 @@ from goalfem.formulas.evaluate import PointEvaluator, evaluate
 from goalfem.formulas.formula import Data, as_expression
 from goalfem.meshes import simplices
 from goalfem.meshes.domain import Domain
+from goalfem.meshes.exchange import Exchange
 from goalfem.solvers.forms import integrate
 from goalfem.solvers.plate import Slope, slope_on
 from goalfem.solvers.problem import Dirichlet
@@ -112,12 +113,11 @@ class MorleySpace:
 
     def _shared(self, unknowns: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which owned unknowns any rank gave a value, and the mean of those values."""
-        sums = la.vector(self._map, 2)
-        table = sums.array.reshape(-1, 2)
+        exchange = Exchange(self._map, 2)
+        table = np.zeros(exchange.known).reshape(-1, 2)
         np.add.at(table[:, 0], unknowns.ravel(), 1.0)
         np.add.at(table[:, 1], unknowns.ravel(), values.ravel())
-        sums.scatter_reverse(la.InsertMode.add)
-        counts, totals = table[: self._map.size_local].T
+        counts, totals = exchange.summed(table.ravel()).reshape(-1, 2).T
         return counts > 0, totals / np.maximum(counts, 1)
 
 

@@ -152,9 +152,8 @@ class Multigrid:
             use_factors(pc, self._symmetric)
         elif self._nest is not None:
             prolongation = self._nest.prolongation(self.space)
-            sweeps = max(
-                round((self.space.size / self._nest.size) ** (1 / self.space.domain.dim) / 2), 1
-            )
+            shrinkage = (self.space.size / self._nest.size) ** (1 / self.space.domain.dim)
+            sweeps = max(round(shrinkage / 2), 1)
             self._make_cycle(pc, prolongation, self._nest.preconditioner, sweeps)
             prolongation.destroy()
             self._nest.forget_cells()

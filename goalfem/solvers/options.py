@@ -21,20 +21,26 @@ class Options(dict[str, object]):
 
 @contextmanager
 def petsc_options(
-    options: Mapping[str, object],
-    defaults: Mapping[str, object] | None = None,
-    prefix: str | None = PREFIX,
+    options: Mapping[str, object], defaults: Mapping[str, object] | None = None
 ) -> Iterator[None]:
-    """Put options in PETSc's database, under goalfem's prefix, for a while."""
+    """Put a solver's options in PETSc's database, under goalfem's prefix, for a while."""
+    with in_database({**_DEFAULTS, **(defaults or {}), **options}, PREFIX):
+        try:
+            yield
+        finally:
+            if isinstance(options, Options):
+                options.unused -= {key for key in options if PETSc.Options().used(PREFIX + key)}
+
+
+@contextmanager
+def in_database(options: Mapping[str, object], prefix: str | None = None) -> Iterator[None]:
+    """Those that are there already stay as they are."""
     database = PETSc.Options(prefix)
-    merged = {**_DEFAULTS, **(defaults or {}), **options}
-    added = [key for key in merged if key not in database]
+    added = [key for key in options if key not in database]
     for key in added:
-        database[key] = None if merged[key] == "" else merged[key]
+        database[key] = None if options[key] == "" else options[key]
     try:
         yield
     finally:
-        if isinstance(options, Options):
-            options.unused -= {key for key in options if PETSc.Options().used(PREFIX + key)}
         for key in added:
             del database[key]

@@ -73,9 +73,10 @@ class System:
 
     def linearised(self, form: ufl.Form) -> fem.Form | None:
         """The derivative of the residual or of a goal, which is a side of the dual equation."""
-        if self._backwards is None or not forms.has_derivative(form, self.u):
+        if self._backwards is None:
             return forms.compile_form(form, self.rule, by=self.u)
-        side = lowered(ufl.derivative(form, self.u))
+        if (side := lowered(ufl.derivative(form, self.u))).empty():
+            return None
         stable = side + upwinded(side, side.arguments()[-1], self._backwards)
         return forms.compile_form(stable, self.rule)
 
