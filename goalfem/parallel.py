@@ -20,33 +20,58 @@ def from_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
 
 def together[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     """Run a task that does not communicate. If it fails on any rank, every rank raises."""
+    failure = None
     try:
         result = task()
     except Exception as error:
-        comm.allgather(error)
-        raise
-    for failure in comm.allgather(None):
-        if failure is not None:
-            raise failure
+        failure = error
+    if anywhere(comm, failure is not None):
+        failures = comm.allgather(failure)
+        raise failure or next(each for each in failures if each is not None)
     return result
 
 
-def total(comm: MPI.Comm, values: np.ndarray) -> float:
-    return comm.allreduce(float(np.sum(values)))
+def total(comm: MPI.Comm, values: np.ndarray | float) -> float:
+    return _reduced(comm, MPI.SUM, np.add.reduce(values, axis=None))[0]
 
 
 def largest(comm: MPI.Comm, values: np.ndarray | float) -> float:
-    return comm.allreduce(float(np.asarray(values, dtype=float).max(initial=-np.inf)), op=MPI.MAX)
+    here = np.asarray(values, dtype=float).max(initial=-np.inf)
+    # MPI's maximum can give a NaN to some ranks and a number to others.
+    top, has_nan = _reduced(comm, MPI.MAX, here, math.isnan(here))
+    return math.nan if has_nan else top
 
 
 def anywhere(comm: MPI.Comm, flags: np.ndarray | bool) -> bool:
-    here = bool(np.any(flags))
-    return here if comm.size == 1 else comm.allreduce(here, op=MPI.LOR)
+    here = flags if isinstance(flags, bool) else np.count_nonzero(flags)
+    return _reduced(comm, MPI.SUM, here)[0] > 0
+
+
+def _reduced(comm: MPI.Comm, operation: MPI.Op, *numbers: Any) -> list[float]:
+    """mpi4py's `allreduce` would pickle the numbers, which takes longer than to send them."""
+    held = np.array(numbers, dtype=float)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, held, operation)
+    return held.tolist()
+
+
+def from_each(comm: MPI.Comm, number: int) -> np.ndarray:
+    """Every rank's whole number."""
+    numbers = np.empty(comm.size, dtype=np.int64)
+    comm.Allgather(np.array([number], dtype=np.int64), numbers)
+    return numbers
+
+
+def swapped(comm: MPI.Comm, numbers: np.ndarray) -> np.ndarray:
+    """From a whole number for each rank, the one that each rank has for this."""
+    arrived = np.empty(comm.size, dtype=np.int64)
+    comm.Alltoall(numbers.astype(np.int64), arrived)
+    return arrived
 
 
 def count_before(comm: MPI.Comm, count: int) -> int:
     """The sum of the lower ranks' counts."""
-    return comm.scan(count) - count  # type: ignore[attr-defined]
+    return int(from_each(comm, count)[: comm.rank].sum())
 
 
 def global_numbers(index_map: Any) -> np.ndarray:
@@ -77,8 +102,8 @@ class Post:
 
     def __init__(self, comm: MPI.Comm, ranks: np.ndarray) -> None:
         self._comm, self._order = comm, np.argsort(ranks, kind="stable")
-        self._sent = np.bincount(ranks, minlength=comm.size)
-        self._received = np.array(comm.alltoall(self._sent.tolist()))
+        sent = np.bincount(ranks, minlength=comm.size)
+        self._sent, self._received = sent.tolist(), swapped(comm, sent).tolist()
 
     def send(self, rows: np.ndarray) -> np.ndarray:
         return self._exchange(rows.take(self._order, axis=0), self._sent, self._received)
@@ -90,14 +115,13 @@ class Post:
         rows[self._order] = arrived
         return rows
 
-    def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+    def _exchange(self, rows: np.ndarray, sent: list[int], received: list[int]) -> np.ndarray:
         if self._comm.size == 1:
             return rows
-        width = math.prod(rows.shape[1:])
-        arrived = np.empty((int(received.sum()), *rows.shape[1:]), dtype=rows.dtype)
-        self._comm.Alltoallv(
-            [np.ascontiguousarray(rows), sent * width], [arrived, received * width]
-        )
+        arrived = np.empty((sum(received), *rows.shape[1:]), dtype=rows.dtype)
+        if (width := math.prod(rows.shape[1:])) != 1:
+            sent, received = ([count * width for count in each] for each in (sent, received))
+        self._comm.Alltoallv([np.ascontiguousarray(rows), (sent, None)], [arrived, (received, None)])
         return arrived
 
 
@@ -105,7 +129,7 @@ class RowFetcher:
     """Fetches rows, by global index, of arrays whose rows are spread over the ranks in order."""
 
     def __init__(self, comm: MPI.Comm, held: int, wanted: np.ndarray) -> None:
-        starts = np.cumsum([0, *comm.allgather(held)])
+        starts = np.cumsum([0, *from_each(comm, held)])
         self._post = Post(comm, np.searchsorted(starts, wanted, side="right") - 1)
         self._rows = self._post.send(np.asarray(wanted, dtype=np.int64)) - starts[comm.rank]
 
@@ -114,20 +138,24 @@ class RowFetcher:
 
 
 class Meeting:
-    """Brings together the ranks that hold the same key, which is a row of natural numbers.
-
-    For each of this rank's keys, `counts` says how many hold it, and `numbers` numbers it.
-    """
+    """Brings together the ranks that hold the same key, which is a row of natural numbers."""
 
     def __init__(self, comm: MPI.Comm, keys: np.ndarray) -> None:
-        self._post = Post(comm, keys[:, 0] % comm.size)
+        self._comm, self._post = comm, Post(comm, keys[:, 0] % comm.size)
         arrived = self._post.send(keys)
         self._order = np.lexsort(arrived.T)
-        is_new = np.diff(arrived[self._order], axis=0, prepend=-1).any(axis=1)
+        in_order, is_new = arrived.take(self._order, axis=0), np.ones(len(arrived), dtype=bool)
+        is_new[1:] = (in_order[1:] != in_order[:-1]).any(axis=1)
         self._starts, self._groups = np.flatnonzero(is_new), np.empty(len(arrived), dtype=np.int64)
         self._groups[self._order] = np.cumsum(is_new) - 1
-        self.counts = self._post.reply(np.bincount(self._groups)[self._groups])
-        self.numbers = self._post.reply(count_before(comm, len(self._starts)) + self._groups)
+
+    def counts(self) -> np.ndarray:
+        """For each of this rank's keys, how many hold it."""
+        return self._post.reply(np.bincount(self._groups)[self._groups])
+
+    def numbers(self) -> np.ndarray:
+        """For each of this rank's keys, a number that no other key has."""
+        return self._post.reply(count_before(self._comm, len(self._starts)) + self._groups)
 
     def largest(self, values: np.ndarray) -> np.ndarray:
         """For each key, the largest value that any rank gives for it."""

@@ -4,6 +4,7 @@ At such a point the richer dual sees only a part of the error, and halving once 
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,7 @@ _STAGNANT = 0.03  # a rate below which nothing falls
 _HOPELESS_SIZE = 1e-9  # of the domain
 
 
-@dataclass(frozen=True)
-class Spot:
+class Spot(NamedTuple):
     """A vertex. Its indicator last fell as size**rate, seen over `halvings` of its cells in all."""
 
     point: tuple[float, ...]
@@ -64,7 +64,8 @@ class Watch:
             elif now[0] > noise:
                 found.append(Spot(point, *now, earlier=now))
         comm = vertices.domain.comm
-        spots = found if comm.size == 1 else [s for some in comm.allgather(found) for s in some]
+        sent = list(map(tuple, found))  # plain tuples are pickled several times as fast
+        spots = [Spot._make(spot) for some in comm.allgather(sent) for spot in some]
         spots.sort(key=lambda spot: (-spot.indicator, spot.point))
         slow = [spot for spot in spots[_NEWLY_WATCHED:] if self._is_slow(spot)]
         kept = [spot for spot in spots[:_NEWLY_WATCHED] + slow if spot.indicator > noise]

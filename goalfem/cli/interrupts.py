@@ -38,6 +38,7 @@ def stopping_together(comm: Any) -> Iterator[Callable[[], None]]:
 
     One rank stops at once. So do several, by aborting, at a second signal.
     """
+    from goalfem.parallel import anywhere  # it loads MPI, which --help does without
 
     def note(number: int, _: object) -> None:
         is_first = not _received
@@ -51,7 +52,8 @@ def stopping_together(comm: Any) -> Iterator[Callable[[], None]]:
             sys.stderr.write("\nstopping at the end of this stage; finished steps are kept\n")
 
     def stop_if_asked() -> None:
-        if signals := [s for first in comm.allgather(_received[:1]) for s in first]:
+        if anywhere(comm, was_received()):
+            signals = [s for first in comm.allgather(_received[:1]) for s in first]
             _received[:] = _received or signals[:1]
             raise KeyboardInterrupt
 

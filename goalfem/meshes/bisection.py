@@ -54,8 +54,8 @@ def bisect(sketch: Sketch, times: np.ndarray) -> tuple[Sketch, Descent]:
         halved[shared[told]] = True
 
     new_names = np.full(len(halved), ALONE)
-    first_name = max(sketch.comm.allgather(sketch.names.max(initial=ALONE))) + 1
-    new_names[shared] = np.where(meeting.counts > 1, first_name + meeting.numbers, ALONE)
+    first_name = sketch.unused_name()
+    new_names[shared] = np.where(meeting.counts() > 1, first_name + meeting.numbers(), ALONE)
     first, second = (sketch.points.take(each[halved], axis=0) for each in ends)
     middles = (len(sketch.points) - 1 + np.cumsum(halved, dtype=np.int32))[of_cells]
     descent, corners = _children(np.where(halved[of_cells], places + 1, 0), sketch.dim)

@@ -4,11 +4,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from dolfinx import la
+
+from goalfem import parallel
 
 
 class Exchange:
-    """For a DOLFINx index map. All ranks must call its methods together."""
+    """For a DOLFINx index map. All ranks must call its methods together.
+
+    Unlike a DOLFINx vector it sets up no communicators, and holds no copy of the values.
+    """
 
     def __init__(self, numbers: Any, block: int = 1) -> None:
         self._numbers, self._block = numbers, block
@@ -19,23 +23,29 @@ class Exchange:
     def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
         if self._is_alone:
             return owned
-        self._vector.array[: self._owned] = owned
-        self._vector.scatter_forward()
-        return self._vector.array.copy()
+        post, copied = self._route
+        return np.concatenate([owned, post.reply(owned.take(copied))])
 
     def summed(self, known: np.ndarray) -> np.ndarray:
-        """The owned entries, each with the values of its ghosts added."""
+        """The owned entries, each with the values of its ghosts added. It takes `known` over."""
         if self._is_alone:
             return known
-        self._vector.array[:] = known
-        self._vector.scatter_reverse(la.InsertMode.add)
-        return self._vector.array[: self._owned].copy()
+        (post, copied), known = self._route, np.asarray(known, dtype=float)
+        np.add.at(known, copied, post.send(known[self._owned :]))
+        return known[: self._owned]
 
     def shared(self, known: np.ndarray) -> np.ndarray:
         """The same sums, for the ghosts too."""
-        return self.with_ghosts(self.summed(known))
+        if self._is_alone:
+            return known
+        (post, copied), known = self._route, np.asarray(known, dtype=float)
+        known[self._owned :] = post.reply(self.summed(known).take(copied))
+        return known
 
     @cached_property
-    def _vector(self) -> la.Vector:
-        """Making one takes longer than using it, since it sets up communicators."""
-        return la.vector(self._numbers, self._block)
+    def _route(self) -> tuple[parallel.Post, np.ndarray]:
+        """The post from ghosts to their owners, and the owned entry of each ghost that arrives."""
+        numbers, block = self._numbers, self._block
+        post = parallel.Post(numbers.comm, np.repeat(numbers.owners, block))
+        ghosts = (block * numbers.ghosts[:, None] + np.arange(block)).ravel()
+        return post, post.send(ghosts) - block * numbers.local_range[0]

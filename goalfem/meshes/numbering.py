@@ -61,7 +61,7 @@ def distributed(
         is_foreign, -1, parallel.count_before(comm, owned) + numbers[named].astype(np.int64)
     )
     is_source = np.bincount(owners, minlength=comm.size) > 0
-    is_destination = np.array(comm.alltoall(is_source.tolist()))
+    is_destination = parallel.swapped(comm, is_source)
     # The sources come first, although DOLFINx calls the argument dest_src.
     neighbours = [np.flatnonzero(flags).astype(np.int32) for flags in (is_source, is_destination)]
     return numbers, IndexMap(comm, owned, neighbours, meeting.largest(known)[is_foreign], owners)

@@ -40,19 +40,21 @@ class Sketch:
     def dim(self) -> int:
         return self.points.shape[1]
 
+    def unused_name(self) -> int:
+        """No rank has this name, nor any higher one."""
+        return int(parallel.from_each(self.comm, self.names.max(initial=ALONE)).max()) + 1
+
     def moved(self, post: parallel.Post) -> "Sketch":
         """The sketch once that post has delivered the cells."""
         comm, names = self.comm, self.names.copy()
         alone = np.flatnonzero(names == ALONE)
-        last_name = max(comm.allgather(names.max(initial=ALONE)))
-        names[alone] = (
-            last_name + 1 + parallel.count_before(comm, len(alone)) + np.arange(len(alone))
-        )
+        first_name = self.unused_name() + parallel.count_before(comm, len(alone))
+        names[alone] = first_name + np.arange(len(alone))
         arrived = post.send(names[self.cells])
         names, cells = np.unique(arrived, return_inverse=True)
         points = np.empty((len(names), self.dim))
         points[cells] = post.send(self.points.take(self.cells, axis=0))
-        names[parallel.Meeting(comm, names[:, None]).counts == 1] = ALONE
+        names[parallel.Meeting(comm, names[:, None]).counts() == 1] = ALONE
         return Sketch(comm, points, cells.astype(np.int32), names)
 
     def mesh(self) -> Mesh:

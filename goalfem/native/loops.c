@@ -43,6 +43,28 @@ void multiply_blocks(const double *matrices, const int16_t *kinds, const double 
     }
 }
 
+/* Row i has values[value_rows[i]] in the columns[column_rows[i]]; both tables are `width` wide.
+   Only the columns from `first` to `stop` are kept, counted from `first`; and no zeros. */
+void pick_rows(const double *values, const int32_t *value_rows, const int64_t *columns,
+               const int32_t *column_rows, int32_t size, int width, int64_t first, int64_t stop,
+               Rows *picked)
+{
+    int64_t count = picked->starts[0] = 0;
+    for (int32_t i = 0; i < size; picked->starts[++i] = count)
+        for (int j = 0; j < width; j++) {
+            const double value = values[(int64_t)value_rows[i] * width + j];
+            const int64_t column = columns[(int64_t)column_rows[i] * width + j];
+            if (value == 0 || column < first || column >= stop)
+                continue;
+            int64_t at = count++;
+            for (; at > picked->starts[i] && picked->columns[at - 1] > column - first; at--) {
+                picked->columns[at] = picked->columns[at - 1];
+                picked->values[at] = picked->values[at - 1];
+            }
+            picked->columns[at] = column - first, picked->values[at] = value;
+        }
+}
+
 static void cell_matrix(const Form *form, int64_t cell, double *matrix)
 {
     const int width = form->width;
@@ -75,7 +97,7 @@ void cell_matrices(const Form *form, const int64_t *cells, int64_t count, double
    of the pool is ever written. `row` starts as zeros, and `work` as -1; it has room for the
    arrays that are cut from it. The diagonal is always kept, and with no `noise` all zeros are. */
 void sum_matrices(const Form *form, const uint8_t *left_out, int32_t cell_count, int32_t size,
-                  const Rows *terms, Rows *sum, int32_t *work, double *row, double *pool)
+                  const Terms *terms, Rows *sum, int32_t *work, double *row, double *pool)
 {
     const int32_t width = form->width, *unknowns = form->unknowns;
     const int keeps_zeros = !form->noise;
@@ -89,7 +111,7 @@ void sum_matrices(const Form *form, const uint8_t *left_out, int32_t cell_count,
         for (int32_t place = cell * width; !left_out[cell] && place < (cell + 1) * width; place++)
             next[place] = first[unknowns[place]], first[unknowns[place]] = place;
 
-    sum->starts[0] = 0;
+    int64_t term = sum->starts[0] = 0;
     for (int32_t i = 0; i < size; i++) {
         int32_t count = 1, kept = 1;
         columns[0] = seen_in[i] = i;
@@ -109,7 +131,7 @@ void sum_matrices(const Form *form, const uint8_t *left_out, int32_t cell_count,
             if (!--rows_left[cell])
                 free_slots[free_count++] = slots[cell];
         }
-        for (int64_t term = terms->starts[i]; term < terms->starts[i + 1]; term++) {
+        for (; term < terms->count && terms->rows[term] == i; term++) {
             const int32_t column = columns[count] = terms->columns[term];
             count += seen_in[column] != i;
             seen_in[column] = i, row[column] += terms->values[term];

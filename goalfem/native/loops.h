@@ -30,6 +30,13 @@ typedef struct {
     double *values;
 } Rows;
 
+/* Entries in the order of their rows. Those in one place add up. */
+typedef struct {
+    const int64_t *rows, *columns;
+    const double *values;
+    int64_t count;
+} Terms;
+
 int32_t number_pairs(const int32_t *cells, int64_t cell_count, int corner_count,
                      const int32_t *pairs, int pair_count, int32_t *latest, int32_t *earlier,
                      int32_t *ends, int32_t *numbers);
@@ -37,7 +44,11 @@ int32_t number_pairs(const int32_t *cells, int64_t cell_count, int corner_count,
 void multiply_blocks(const double *matrices, const int16_t *kinds, const double *blocks,
                      const int64_t *sources, int64_t count, int height, int width, double *products);
 
+void pick_rows(const double *values, const int32_t *value_rows, const int64_t *columns,
+               const int32_t *column_rows, int32_t size, int width, int64_t first, int64_t stop,
+               Rows *picked);
+
 void cell_matrices(const Form *form, const int64_t *cells, int64_t count, double *matrices);
 
 void sum_matrices(const Form *form, const uint8_t *left_out, int32_t cell_count, int32_t size,
-                  const Rows *terms, Rows *sum, int32_t *work, double *row, double *pool);
+                  const Terms *terms, Rows *sum, int32_t *work, double *row, double *pool);

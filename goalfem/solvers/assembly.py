@@ -5,16 +5,14 @@ as to compute the entries. Here one pass over the rows calls the form's kernels 
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.fem import petsc
-from scipy import sparse
 
 from goalfem import parallel
 from goalfem.native.loops import Loops
-from goalfem.solvers.matrices import from_blocks
+from goalfem.solvers.matrices import Rows, from_blocks
 from goalfem.solvers.spaces import Space
 
 _KINDS = (fem.IntegralType.cell, fem.IntegralType.exterior_facet)  # in the compiled form's order
@@ -22,21 +20,40 @@ _KINDS = (fem.IntegralType.cell, fem.IntegralType.exterior_facet)  # in the comp
 _NOISE = 2e-15
 
 
+class _Terms(NamedTuple):
+    """Entries in the order of their rows."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+_NO_TERMS = _Terms(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+
+
 def assembled(form: fem.Form, space: Space) -> Any:
     """A new PETSc matrix. It has all of its diagonal, but may leave out other zeros."""
     if not _is_by_cell(form, space):
-        matrix = petsc.assemble_matrix(form)
-        matrix.assemble()
-        return matrix
+        return assembled_by_dolfinx(form)
     loops, unknowns = Loops(space.comm), space.unknowns[: space.domain.owned]
     in_c, width = _described(loops, form, space), unknowns.shape[1]
-    is_shared = np.zeros(len(unknowns), dtype=bool)
-    is_shared[np.flatnonzero(unknowns.ravel() >= space.owned) // width] = True
-    shared = np.flatnonzero(is_shared)
-    matrices = np.empty((len(shared), width, width))
-    loops.call("cell_matrices", in_c, shared, len(shared), matrices)
-    terms, outer = _posted(space, unknowns[shared], matrices)
-    return from_blocks(space, _summed(loops, in_c, is_shared, terms), outer)
+    is_shared, terms, outer = np.zeros(len(unknowns), dtype=bool), _NO_TERMS, None
+    if space.comm.size > 1:
+        is_shared[np.flatnonzero(unknowns.ravel() >= space.owned) // width] = True
+        shared = np.flatnonzero(is_shared)
+        matrices = np.empty((len(shared), width, width))
+        loops.call("cell_matrices", in_c, shared, len(shared), matrices)
+        terms, outer = _posted(space, unknowns[shared], matrices)
+    inner = _summed(loops, in_c, space.owned, is_shared, terms)
+    return from_blocks(space, space.owned, inner, outer)
+
+
+def assembled_by_dolfinx(form: fem.Form | None) -> Any:
+    from dolfinx.fem import petsc  # it is slow to import
+
+    matrix = petsc.assemble_matrix(form)
+    matrix.assemble()
+    return matrix
 
 
 def _is_by_cell(form: fem.Form, space: Space) -> bool:
@@ -86,46 +103,32 @@ def _integrals(loops: Loops, form: fem.Form, space: Space) -> Iterator[dict[str,
                 }
 
 
-def _posted(
-    space: Space, unknowns: np.ndarray, matrices: np.ndarray
-) -> tuple[sparse.csr_array, sparse.csr_array | None]:
+def _posted(space: Space, unknowns: np.ndarray, matrices: np.ndarray) -> tuple[_Terms, Rows]:
     """The owned rows of all ranks' matrices: their own columns, and the others by global number."""
-    if space.comm.size == 1:
-        return sparse.csr_array((space.owned, space.owned)), None
-    numbers, width, first = space.global_numbers(unknowns), unknowns.shape[1], space.span.start
-    starts = space.comm.allgather(first)
+    numbers, width = space.global_numbers(unknowns).astype(np.int64), unknowns.shape[1]
+    first, starts = space.span.start, parallel.from_each(space.comm, space.span.start)
     post = parallel.Post(space.comm, np.searchsorted(starts, numbers.ravel(), side="right") - 1)
-    rows = np.repeat(post.send(numbers.ravel()) - first, width)
-    columns = post.send(np.repeat(numbers, width, axis=0)).ravel()
-    values = post.send(matrices.reshape(-1, width)).ravel()
+    rows = post.send(numbers.ravel()) - first
+    order = np.argsort(rows, kind="stable")
+    rows = np.repeat(rows[order], width)
+    columns = post.send(np.repeat(numbers, width, axis=0))[order].ravel()
+    values = post.send(matrices.reshape(-1, width))[order].ravel()
     is_kept = (values != 0) | (space.block > 1)
     is_own = (columns >= first) & (columns < space.span.stop)
     own, other = is_kept & is_own, is_kept & ~is_own
     return (
-        sparse.csr_array((values[own], (rows[own], columns[own] - first)), (space.owned,) * 2),
-        sparse.csr_array((values[other], (rows[other], columns[other])), (space.owned, space.size)),
+        _Terms(rows[own], columns[own] - first, values[own]),
+        Rows.summing(space.owned, rows[other], columns[other], values[other]),
     )
 
 
-def _summed(
-    loops: Loops, form: Any, left_out: np.ndarray, terms: sparse.csr_array
-) -> sparse.csr_array:
-    size, cells, width = terms.shape[0], len(left_out), form[0].width
-    # Memory that is never written costs nothing.
-    pool, room = np.empty(cells * width**2), cells * width**2 + terms.nnz + size
-    starts, columns, values = np.empty(size + 1, np.int64), np.empty(room, np.int32), np.empty(room)
-    given, wanted = (
-        loops.structs("Rows", dict(zip(("starts", "columns", "values"), arrays, strict=True)))
-        for arrays in (
-            (terms.indptr.astype(np.int64), terms.indices.astype(np.int32), terms.data),
-            (starts, columns, values),
-        )
-    )
+def _summed(loops: Loops, form: Any, size: int, left_out: np.ndarray, terms: _Terms) -> Rows:
+    cells, width, count = len(left_out), form[0].width, len(terms.rows)
+    pool, whole = np.empty(cells * width**2), Rows.blank(size, cells * width**2 + count + size)
+    given = loops.structs("Terms", {**terms._asdict(), "count": count})
+    wanted = loops.structs("Rows", whole._asdict())
     work = np.full(3 * size + 8 + (3 + width) * cells, -1, dtype=np.int32)
     loops.call(
         "sum_matrices", form, left_out, cells, size, given, wanted, work, np.zeros(size), pool
     )
-    # Given to the constructor, parts of larger arrays would be copied.
-    whole = sparse.csr_array((size, size))
-    whole.data, whole.indices, whole.indptr = values[: starts[-1]], columns[: starts[-1]], starts
     return whole

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from goalfem import parallel
@@ -15,6 +14,7 @@ from goalfem.meshes.domain import Domain
 from goalfem.solvers import forms
 from goalfem.solvers.factors import ordering, use_factors
 from goalfem.solvers.linear import LinearSolver
+from goalfem.solvers.assembly import assembled
 from goalfem.solvers.options import PREFIX, petsc_options
 from goalfem.solvers.problem import Problem
 from goalfem.solvers.system import System
@@ -61,8 +61,7 @@ class Pencil:
         if inertia is None:
             raise InputError("the mass of an eigenproblem does not depend on u.")
         self._matrices = []
-        for whole in (system.jacobian(self._zero), petsc.assemble_matrix(inertia)):
-            whole.assemble()
+        for whole in (system.jacobian(self._zero), assembled(inertia, system.space)):
             self._matrices.append(whole.createSubMatrix(free, free))
             whole.destroy()
         self.is_symmetric = all(

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.random import default_rng
 from petsc4py import PETSc
 
 from goalfem import parallel
@@ -18,7 +19,7 @@ from goalfem.solvers.spaces import Space
 
 # Up to these sizes, by dimension, a direct solver is the quicker.
 _DIRECT_SYMMETRIC = {1: np.inf, 2: 10_000, 3: 3_000}
-_DIRECT_IF_WARM = {1: np.inf, 2: 2_000, 3: 3_000}
+_DIRECT_IF_WARM = {1: np.inf, 2: 1_000, 3: 3_000}
 _DIRECT_GENERAL = {1: np.inf, 2: 300_000, 3: 20_000}
 _ROUND_OFF = 2e-15
 _WORST_BACKWARD_ERROR = 1e-11
@@ -77,7 +78,7 @@ class LinearSolver:
 
     def noise(self, seed: int = 0) -> np.ndarray:
         size = self.matrix.getLocalSize()[0]
-        return np.random.default_rng([seed, self.comm.rank]).random(size) - 0.5
+        return default_rng([seed, self.comm.rank]).random(size) - 0.5
 
     def load_norm(self, load: np.ndarray) -> float:
         """About the energy norm of the rough part of the solution for this load."""
@@ -87,7 +88,7 @@ class LinearSolver:
         return self._norm(solution * self.weights)
 
     def _norm(self, values: np.ndarray) -> float:
-        return self.comm.allreduce(float(values @ values)) ** 0.5
+        return parallel.total(self.comm, values @ values) ** 0.5
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -158,8 +159,9 @@ class LinearSolver:
         methods = ["symmetric", "general"] if self.is_symmetric else ["general"]
         if space is not None and multigrid.suits(space):
             # A start, or a coarse level that is there already, makes multigrid cheap. But the
-            # factors of linear elements serve as that level.
-            is_cheap = self.multigrid is not None or (is_warm and not is_small(space))
+            # factors of linear elements serve as that level, where the last mesh offers none.
+            needs_factors = is_small(space) and not multigrid.is_nested(space, self._nest)
+            is_cheap = self.multigrid is not None or (is_warm and not needs_factors)
             limits = _DIRECT_IF_WARM if is_cheap else _DIRECT_SYMMETRIC
             limit = (limits if self.is_symmetric else _DIRECT_GENERAL)[space.domain.dim]
             if size > limit and self._fixed is not None:
@@ -199,7 +201,7 @@ class LinearSolver:
             if not np.isfinite(self.defect + scale):
                 raise SolveError("its result is not finite")
             # The load of a smooth solution is small beside its energy, which is what rtol means.
-            energy = abs(parallel.total(self.comm, load * solution)) ** 0.5
+            energy = abs(parallel.total(self.comm, load @ solution)) ** 0.5
             allowed = 0.0 if self.is_direct else 30 * max(rtol * max(size, energy), atol)
             if self.defect <= max(allowed, _ROUND_OFF * scale):
                 return solution

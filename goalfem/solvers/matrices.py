@@ -1,11 +1,11 @@
 """PETSc matrices from compressed rows, and their products with NumPy vectors."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
 
+from goalfem.native.loops import Loops
 from goalfem.solvers.options import in_database
 from goalfem.solvers.spaces import Space
 
@@ -32,49 +32,70 @@ def columns_of(matrix: Any, space: Space, unknowns: np.ndarray) -> Any:
     )
 
 
-def padded_rows(columns: np.ndarray, entries: np.ndarray, width: int) -> sparse.csr_array:
-    """The matrix with so many columns whose rows are these, less the zeros. It takes them over."""
-    index = np.int32 if max(entries.size, width) < 2**31 else np.int64
-    starts = np.arange(len(entries) + 1, dtype=index) * entries.shape[1]
-    arrays = entries.ravel(), columns.ravel().astype(index, copy=False), starts
-    matrix = sparse.csr_array(arrays, (len(entries), width))
-    matrix.eliminate_zeros()
-    return matrix.copy()  # else it keeps the room that the zeros took
+class Rows(NamedTuple):
+    """Compressed rows, each sorted by column."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    @staticmethod
+    def blank(size: int, room: int) -> "Rows":
+        """For a C loop to fill. Memory that is never written costs nothing."""
+        return Rows(np.empty(size + 1, np.int64), np.empty(room, np.int32), np.empty(room))
+
+    @staticmethod
+    def summing(size: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> "Rows":
+        """So many rows with a few entries, of which those in one place add up."""
+        order = np.lexsort((columns, rows))
+        rows, columns, is_new = rows[order], columns[order], np.ones(len(order), dtype=bool)
+        is_new[1:] = (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1])
+        firsts = np.flatnonzero(is_new)
+        gaps = np.diff(np.concatenate([[-1], rows[firsts], [size]]))
+        starts = np.repeat(np.arange(len(gaps), dtype=PETSc.IntType), gaps)
+        return Rows(starts, columns[firsts], np.add.reduceat(values[order], firsts))
+
+    def for_petsc(self) -> tuple[np.ndarray, ...]:
+        count = self.starts[-1]
+        indices = (np.asarray(each, PETSc.IntType) for each in (self.starts, self.columns[:count]))
+        return *indices, self.values[:count]
 
 
-def _split_columns(rows: sparse.csr_array, own: range) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """A matrix's `own` columns, counted from their first; and the others. It is taken over."""
-    foreign = np.flatnonzero((rows.indices < own.start) | (rows.indices >= own.stop))
-    places = np.searchsorted(rows.indptr, foreign, "right") - 1, rows.indices[foreign]
-    outer = sparse.csr_array((rows.data[foreign], places), rows.shape)
-    if len(foreign):
-        rows.data[foreign] = 0
-        rows.eliminate_zeros()
-    rows.indices -= own.start
-    arrays = rows.data, rows.indices, rows.indptr
-    return sparse.csr_array(arrays, (rows.shape[0], len(own))), outer
+class Picks(NamedTuple):
+    """Rows that are taken from a table: row i is `table[chosen[i]]`."""
+
+    table: np.ndarray
+    chosen: np.ndarray
+
+    def typed(self, kind: Any) -> "Picks":
+        return Picks(*map(np.ascontiguousarray, self, (kind, np.int32)))
 
 
-def from_rows(space: Space, rows: sparse.csr_array, own_columns: range) -> Any:
-    """The matrix with a row for each owned unknown. It takes over `rows`, of global columns."""
-    inner, outer = (rows, None) if space.comm.size == 1 else _split_columns(rows, own_columns)
-    inner.sort_indices()
-    return from_blocks(space, inner, outer)
+def from_picks(space: Space, values: Picks, columns: Picks, own: range) -> Any:
+    """The matrix with a row for each owned unknown. Columns are global; negative ones are none."""
+    values, columns = values.typed(float), columns.typed(np.int64)
+    width, loops = values.table.shape[1], Loops(space.comm)
+    inner, outer = Rows.blank(space.owned, space.owned * width), None
+    wanted = loops.structs("Rows", inner._asdict())
+    loops.call("pick_rows", *values, *columns, space.owned, width, own.start, own.stop, wanted)
+    if space.comm.size > 1:
+        is_foreign = (columns.table >= own.stop) | (columns.table < own.start) & (columns.table >= 0)
+        has_foreign = np.zeros(len(is_foreign), dtype=bool)
+        has_foreign[np.flatnonzero(is_foreign) // width] = True
+        rows = np.flatnonzero(has_foreign.take(columns.chosen))
+        entries, lists = values.table[values.chosen[rows]], columns.chosen[rows]
+        kept = np.nonzero(is_foreign[lists] & (entries != 0))
+        outer = Rows.summing(space.owned, rows[kept[0]], columns.table[lists][kept], entries[kept])
+    return from_blocks(space, len(own), inner, outer)
 
 
-def from_blocks(space: Space, inner: sparse.csr_array, outer: sparse.csr_array | None) -> Any:
-    """The matrix that shares the arrays of these two, whose rows are sorted.
+def from_blocks(space: Space, width: int, inner: Rows, outer: Rows | None) -> Any:
+    """The matrix that shares the arrays of these two.
 
-    `inner` has this rank's own columns, counted from its first, and `outer` any other rank's.
+    `inner` has this rank's own `width` columns, counted from its first, and `outer` any others.
     """
-    sizes, arrays = [(size, None) for size in inner.shape], _arrays(inner)
-    if outer is not None:
-        arrays = arrays, _arrays(outer)
+    sizes = (space.owned, space.size), (width, None)
+    arrays = inner.for_petsc() if outer is None else (inner.for_petsc(), outer.for_petsc())
     # Rows of one pattern are rare without blocks, and PETSc would look for them and run slower.
     with in_database({"mat_no_inode": ""} if space.block == 1 else {}):
         return PETSc.Mat().createAIJWithArrays(sizes, arrays, space.block, space.comm)
-
-
-def _arrays(rows: sparse.csr_array) -> tuple[Any, ...]:
-    starts, columns = (np.asarray(each, PETSc.IntType) for each in (rows.indptr, rows.indices))
-    return starts, columns, rows.data

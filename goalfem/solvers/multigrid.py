@@ -17,6 +17,8 @@ from goalfem.solvers.spaces import Space
 from goalfem.solvers.transfer import interpolated, interpolation
 
 _DIRECT_BELOW = {1: np.inf, 2: 10_000, 3: 4_000}
+_NESTED_ABOVE = {1: np.inf, 2: 2_000, 3: 4_000}
+_CHEAP_SWEEPS = 3  # on a level that could have been factored, since all finer ones will rest on it
 _ALGEBRAIC = {
     "coarse_pc_type": "gamg",
     "coarse_pc_gamg_threshold": 0.02,
@@ -35,6 +37,11 @@ def suits(space: Space) -> bool:
     """Whether the space contains the continuous linear functions, and has no other field."""
     field = space.fields[0]
     return len(space.fields) == 1 and field.is_nodal and field.element.embedded_subdegree >= 1
+
+
+def is_nested(space: Space, nest: Nest | None) -> bool:
+    """Whether linear elements are better served by a cycle on the last mesh than by factors."""
+    return nest is not None and space.size > _NESTED_ABOVE[space.domain.dim]
 
 
 def free_motions(space: Space) -> list[np.ndarray]:
@@ -146,17 +153,18 @@ class Multigrid:
         pc = PETSc.PC().create(comm)
         pc.setOperators(matrix)
         pc.setOptionsPrefix(f"{PREFIX}coarse_")
-        if self._symmetric and is_small(self.space):
-            use_small_factors(pc)
-        elif self.space.size < _DIRECT_BELOW[self.space.domain.dim] or not self._symmetric:
-            use_factors(pc, self._symmetric)
-        elif self._nest is not None:
+        is_cheap = self.space.size < _DIRECT_BELOW[self.space.domain.dim]
+        if self._symmetric and self._nest is not None and is_nested(self.space, self._nest):
             prolongation = self._nest.prolongation(self.space)
             shrinkage = (self.space.size / self._nest.size) ** (1 / self.space.domain.dim)
-            sweeps = max(round(shrinkage / 2), 1)
+            sweeps = max(round(shrinkage / 2), _CHEAP_SWEEPS if is_cheap else 1)
             self._make_cycle(pc, prolongation, self._nest.preconditioner, sweeps)
             prolongation.destroy()
             self._nest.forget_cells()
+        elif self._symmetric and is_small(self.space):
+            use_small_factors(pc)
+        elif is_cheap or not self._symmetric:
+            use_factors(pc, self._symmetric)
         else:
             if self.space.block > 1:
                 matrix.setNearNullSpace(_orthonormal(free_motions(self.space), self.space))

@@ -7,7 +7,7 @@ import numpy as np
 
 from goalfem.meshes.cells import CellField
 from goalfem.meshes.domain import Domain
-from goalfem.solvers.matrices import from_rows, padded_rows
+from goalfem.solvers.matrices import Picks, from_picks
 from goalfem.solvers.spaces import Space
 
 _HATS, _NUMBERS = "hat functions", "their unknowns"
@@ -52,7 +52,8 @@ class Nest:
     def prolongation(self, space: Space) -> Any:
         """Into the linear elements of the refined domain."""
         _, cells, corners = space.homes[0]
-        width = self.hats.shape[2]
-        columns = self.numbers.take(cells, axis=0).transpose(0, 2, 1).reshape(-1, width)
-        entries = np.repeat(self.hats[cells, corners], space.block, axis=0) * (columns >= 0)
-        return from_rows(space, padded_rows(columns, entries, self.size), self.span)
+        width, block = self.hats.shape[2], space.block
+        values = Picks(self.hats.reshape(-1, width), np.repeat(cells * width + corners, block))
+        lists = (block * cells[:, None] + np.arange(block, dtype=np.int32)).ravel()
+        columns = Picks(self.numbers.transpose(0, 2, 1).reshape(-1, width), lists)
+        return from_picks(space, values, columns, self.span)

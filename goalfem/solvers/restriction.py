@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
+from goalfem.solvers.assembly import assembled_by_dolfinx
 from goalfem.solvers.forms import compile_form, vector_of
 from goalfem.solvers.linear import LinearSolver
 from goalfem.solvers.matrices import times
@@ -48,9 +48,7 @@ class Restriction:
 
     def assemble(self, form: Any, quadrature: int | None = None) -> PETSc.Mat:
         """A bilinear form on the discontinuous space."""
-        matrix = fem_petsc.assemble_matrix(compile_form(form, quadrature))
-        matrix.assemble()
-        return matrix
+        return assembled_by_dolfinx(compile_form(form, quadrature))
 
 
 class RestrictedSystem:

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from goalfem import parallel
 from goalfem.meshes import simplices
 from goalfem.meshes.cells import CellField, basis_at, lagrange, lagrange_nodes
 from goalfem.meshes.domain import Domain
@@ -75,7 +76,7 @@ class Space:
         self.fields = list(_fields(element, dofs, ()))
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
-        return self.comm.allreduce(float(a @ b))
+        return parallel.total(self.comm, a @ b)
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
         return self.exchange.with_ghosts(values)

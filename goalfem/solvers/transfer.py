@@ -1,52 +1,67 @@
 """Interpolation between two spaces on one mesh."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from scipy import sparse
 
 from goalfem.meshes.cells import basis_at
-from goalfem.solvers.matrices import from_rows, padded_rows
-from goalfem.solvers.spaces import Field, Space
+from goalfem.solvers.matrices import Picks, from_picks
+from goalfem.solvers.spaces import Space
 
 
 def interpolation(source: Space, target: Space) -> Any:
     """The PETSc matrix that interpolates each field of `source` in that field of `target`."""
-    width = max(field.basis.dim for field in source.fields)
-    entries = np.zeros((target.owned, width))
-    columns, moments = np.zeros(entries.shape, dtype=np.int32), []
-    for number, (old, new) in enumerate(zip(source.fields, target.fields, strict=True)):
-        if not (old.is_nodal and new.is_nodal):
-            moments.append(_by_dolfinx(source, old, target, new))
-            continue
-        dofs, cells, nodes = target.homes[number]
-        table = basis_at(old.basis, new.nodes)
-        table[np.abs(table) < 1e-13] = 0
-        if len(target.fields) == target.block == 1:  # the rows are in order
-            entries, columns = table.take(nodes, axis=0), source.unknowns.take(cells, axis=0)
-        else:
-            entries[dofs, : old.basis.dim] = table[nodes, None]
-            columns[dofs, : old.basis.dim] = old.dofs[cells].transpose(0, 2, 1)
-    rows = sum(moments, start=padded_rows(source.global_numbers(columns), entries, source.size))
-    return from_rows(target, rows, source.span)
+    parts = [
+        (_by_nodes if old.is_nodal and new.is_nodal else _by_dolfinx)(source, target, number)
+        for number, (old, new) in enumerate(zip(source.fields, target.fields, strict=True))
+    ]
+    rows, values, columns = zip(*parts, strict=True)
+    return from_picks(target, _joined(rows, values), _joined(rows, columns), source.span)
 
 
-def _by_dolfinx(source: Space, old: Field, target: Space, new: Field) -> sparse.csr_array:
-    """For elements whose unknowns are moments, and change with the orientation of a cell."""
-    alone = [Space(source.domain, field.element) for field in (old, new)]
-    in_whole = []
-    for space, field in zip(alone, (old, new), strict=True):
+def _by_nodes(source: Space, target: Space, field: int) -> tuple[np.ndarray, Picks, Picks]:
+    """A field's rows, their values and their columns."""
+    old, (dofs, cells, nodes) = source.fields[field], target.homes[field]
+    table, count = basis_at(old.basis, target.fields[field].nodes), dofs.shape[1]
+    table[np.abs(table) < 1e-13] = 0
+    numbers = source.global_numbers(old.dofs).transpose(0, 2, 1).reshape(-1, old.basis.dim)
+    lists = (count * cells[:, None] + np.arange(count, dtype=np.int32)).ravel()
+    return dofs.ravel(), Picks(table, np.repeat(nodes, count)), Picks(numbers, lists)
+
+
+def _by_dolfinx(source: Space, target: Space, field: int) -> tuple[np.ndarray, Picks, Picks]:
+    """The same where unknowns are moments, and change with the orientation of a cell."""
+    alone, in_whole = [], []
+    for whole in (source, target):
+        alone.append(space := Space(whole.domain, whole.fields[field].element))
         in_whole.append(np.zeros(space.known, dtype=np.int64))
-        in_whole[-1][space.fields[0].dofs] = field.dofs
+        in_whole[-1][space.fields[0].dofs] = whole.fields[field].dofs
     matrix = fem.interpolation_matrix(*(space.dolfinx for space in alone))
-    entries = matrix.to_scipy(ghosted=True).tocoo()
-    rows = in_whole[1][entries.row]
-    kept = (rows < target.owned) & (entries.data != 0)
-    columns = source.global_numbers(in_whole[0][entries.col[kept]])
-    return sparse.csr_array(
-        (entries.data[kept], (rows[kept], columns)), (target.owned, source.size)
-    )
+    entries = matrix.to_scipy(ghosted=True).tocsr()
+    rows = np.flatnonzero(in_whole[1] < target.owned)
+    entries = entries[rows]
+    entries.eliminate_zeros()
+    lengths = np.diff(entries.indptr)
+    is_set = np.arange(lengths.max(initial=1)) < lengths[:, None]
+    values, columns = np.zeros(is_set.shape), np.full(is_set.shape, -1)
+    values[is_set] = entries.data
+    columns[is_set] = source.global_numbers(in_whole[0][entries.indices])
+    in_order = np.arange(len(rows))
+    return in_whole[1][rows], Picks(values, in_order), Picks(columns, in_order)
+
+
+def _joined(rows: Sequence[np.ndarray], parts: Sequence[Picks]) -> Picks:
+    """All fields' rows in order, from one table that is padded with zeros."""
+    if len(parts) == 1 and (rows[0][1:] > rows[0][:-1]).all():
+        return parts[0]
+    width = max(part.table.shape[1] for part in parts)
+    tables = [np.pad(part.table, ((0, 0), (0, width - part.table.shape[1]))) for part in parts]
+    chosen, first = np.empty(sum(map(len, rows)), dtype=np.int32), 0
+    for own, part in zip(rows, parts, strict=True):
+        chosen[own], first = part.chosen + np.int32(first), first + len(part.table)
+    return Picks(np.concatenate(tables), chosen)
 
 
 def interpolated(values: np.ndarray, source: Space, target: Space) -> np.ndarray:
