@@ -121,7 +121,9 @@ class Post:
         arrived = np.empty((sum(received), *rows.shape[1:]), dtype=rows.dtype)
         if (width := math.prod(rows.shape[1:])) != 1:
             sent, received = ([count * width for count in each] for each in (sent, received))
-        self._comm.Alltoallv([np.ascontiguousarray(rows), (sent, None)], [arrived, (received, None)])
+        self._comm.Alltoallv(
+            [np.ascontiguousarray(rows), (sent, None)], [arrived, (received, None)]
+        )
         return arrived
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from goalfem.adaptivity.vertices import Vertices
 from goalfem.meshes.arrays import show
+from goalfem.meshes.refinement import among
 
 _NEWLY_WATCHED = 40
 _MOST_WATCHED = 300
@@ -51,8 +52,7 @@ class Watch:
     def updated(self, vertices: Vertices, indicators: np.ndarray, noise: float) -> "Watch":
         points, owned = vertices.points[: vertices.owned], indicators[: vertices.owned]
         known = {spot.point: spot for spot in self.spots}
-        near = np.flatnonzero(np.isin(points[:, 0], [spot.point[0] for spot in self.spots]))
-        near = near[np.isin(points[near, -1], [spot.point[-1] for spot in self.spots])]
+        near = among(points, np.array(list(known)))
         largest = (
             np.argpartition(-owned, min(_NEWLY_WATCHED, len(owned) - 1)) if len(owned) else near
         )

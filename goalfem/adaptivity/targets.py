@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from goalfem import parallel
 from goalfem.adaptivity.goals import Goal
 from goalfem.errors import InputError
 from goalfem.solvers import forms
@@ -53,7 +52,7 @@ class Target:
     def _measure_factor(self) -> float:
         if self._terms.divisor is None:
             return self._goal.scale
-        if not (size := parallel.total(self._system.space.comm, self._sizes())):
+        if not (size := self._size()):
             raise InputError(f'the goal "{self._goal.name}" is a mean over a part that is empty.')
         return self._goal.scale / size
 
@@ -62,6 +61,5 @@ class Target:
         return forms.shares_of(self._form, self._system.domain, self._system.rule)
 
     @cached_property
-    def _sizes(self) -> Callable[[], np.ndarray]:
-        divisor = forms.with_whole_cells(self._terms.divisor, self._system.domain)
-        return forms.shares_of(divisor, self._system.domain, self._system.rule)
+    def _size(self) -> Callable[[], float]:
+        return forms.size_of(self._terms.divisor, self._system.domain, self._system.rule)

@@ -12,7 +12,7 @@ import numpy as np
 from goalfem import parallel
 from goalfem.meshes import simplices
 from goalfem.meshes.cells import Descent
-from goalfem.meshes.numbering import number_pairs
+from goalfem.meshes.numbering import number_sets
 from goalfem.meshes.sketch import ALONE, Sketch
 
 # Lengths are measured slightly askew, so that all ranks agree on the longer of two equal edges.
@@ -67,7 +67,7 @@ def bisect(sketch: Sketch, times: np.ndarray) -> tuple[Sketch, Descent]:
 
 def _edges(sketch: Sketch) -> tuple[np.ndarray, np.ndarray]:
     """The vertices (end, edge) of all edges, and the numbers (local edge, cell) of the cells'."""
-    ends, numbers = number_pairs(sketch.comm, sketch.cells, simplices.subsimplices(sketch.dim, 2))
+    ends, numbers = number_sets(sketch.comm, sketch.cells, simplices.subsimplices(sketch.dim, 2))
     return ends.T.astype(int, order="C"), numbers.T.astype(int, order="C")
 
 

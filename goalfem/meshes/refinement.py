@@ -68,13 +68,29 @@ def touching(domain: Domain, vertices: np.ndarray) -> np.ndarray:
     return _touching(domain.points, domain.vertices, vertices)
 
 
+def among(points: np.ndarray, few: np.ndarray) -> np.ndarray:
+    """The numbers of the points that are exactly one of the few."""
+    if not len(few):
+        return np.empty(0, dtype=int)
+    keys, wanted = _keys(points), np.sort(_keys(few))
+    near = np.flatnonzero(wanted.take(np.searchsorted(wanted, keys), mode="clip") == keys)
+    listed = set(map(tuple, few.tolist()))
+    return near[[tuple(point) in listed for point in points[near].tolist()]]
+
+
+def _keys(points: np.ndarray) -> np.ndarray:
+    """A number for each point, which few others share. No BLAS is used, lest rounding vary."""
+    return np.sum([axis * np.e**power for power, axis in enumerate(points.T)], axis=0)
+
+
 def _touching(points: np.ndarray, cells: np.ndarray, vertices: np.ndarray) -> np.ndarray:
     if not len(vertices):
         return np.zeros(len(cells), dtype=bool)
     chosen = np.zeros(len(points), dtype=bool)
-    near = np.flatnonzero(np.isin(points[:, 0], vertices[:, 0]))
-    chosen[near] = (points[near, None] == vertices).all(axis=2).any(axis=1)
-    return chosen[cells.T].any(axis=0)
+    chosen[among(points, vertices)] = True
+    found = np.zeros(len(cells), dtype=bool)
+    found[np.flatnonzero(chosen[cells.ravel()]) // cells.shape[1]] = True
+    return found
 
 
 def _bisections(descent: Descent) -> np.ndarray:

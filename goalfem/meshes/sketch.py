@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from goalfem import parallel
 from goalfem.meshes import simplices
-from goalfem.meshes.numbering import distributed, number_pairs, shared_vertices
+from goalfem.meshes.numbering import distributed, number_sets, shared_vertices
 
 ALONE = -1
 
@@ -61,13 +61,13 @@ class Sketch:
         """The DOLFINx mesh, with the cells in this order and no ghost cells."""
         comm, corners = self.comm, np.arange(self.dim + 1)
         # Points are numbered as the cells come to them, so that neighbours lie close in memory.
-        ends, cells = number_pairs(comm, self.cells, np.column_stack([corners, corners]))
+        ends, cells = number_sets(comm, self.cells, corners[:, None])
         names = self.names.take(ends[:, 0])
         named = np.flatnonzero(names != ALONE)
-        numbers, vertices = distributed(comm, len(ends), named, names[named, None])
+        numbers, vertices = distributed(comm, cells, len(ends), named, names[named, None])
         order = np.empty_like(numbers)
         order[numbers] = ends[:, 0]
-        return _assembled(comm, vertices, self.points.take(order, axis=0), numbers.take(cells))
+        return _assembled(comm, vertices, self.points.take(order, axis=0), cells)
 
 
 def _assembled(comm: MPI.Comm, vertices: IndexMap, points: np.ndarray, cells: np.ndarray) -> Mesh:

@@ -1,29 +1,47 @@
 #include <math.h>
 #include <string.h>
 
-/* Number the pairs of vertices (pair, 2) that the cells have, as the cells come to them.
-   `latest` starts as -1 for each vertex. It and `earlier` chain the pairs by their higher end.
-   Gives how many there are, their `ends` (number, 2), and the `numbers` (cell, pair). */
-int32_t number_pairs(const int32_t *cells, int64_t cell_count, int corner_count,
-                     const int32_t *pairs, int pair_count, int32_t *latest, int32_t *earlier,
-                     int32_t *ends, int32_t *numbers)
+static inline void put_in_order(int32_t *a, int32_t *b)
 {
+    const int32_t low = *a < *b ? *a : *b, high = *a < *b ? *b : *a;
+    *a = low, *b = high;
+}
+
+/* Number the sets of vertices that the cells have, as the cells come to them. Each of the `sets`
+   has `size` corners, up to three, which may repeat. `latest` starts as -1 for each vertex. It and
+   `earlier` chain the sets by their highest vertex. Gives how many there are, their sorted
+   `vertices` (number, size), and the `numbers` (cell, set). */
+int32_t number_sets(const int32_t *cells, int64_t cell_count, int corner_count,
+                    const int32_t *sets, int set_count, int size, int32_t *latest,
+                    int32_t *earlier, int32_t *vertices, int32_t *numbers)
+{
+    const int middle = size / 2, last = size - 1;
     int32_t count = 0;
     for (int64_t cell = 0; cell < cell_count; cell++, cells += corner_count)
-        for (int pair = 0; pair < pair_count; pair++) {
-            const int32_t a = cells[pairs[2 * pair]], b = cells[pairs[2 * pair + 1]];
-            const int32_t low = a < b ? a : b, high = a < b ? b : a;
-            int64_t number = latest[high];
-            while (number >= 0 && ends[2 * number] != low)
+        for (const int32_t *set = sets; set < sets + set_count * size; set += size) {
+            int32_t a = cells[set[0]], b = cells[set[middle]], c = cells[set[last]];
+            put_in_order(&a, &b), put_in_order(&b, &c), put_in_order(&a, &b);
+            b = a == b ? c : b; /* of two vertices, it is always the higher that repeats */
+            int64_t number = latest[c];
+            while (number >= 0 &&
+                   (vertices[size * number] != a || vertices[size * number + middle] != b))
                 number = earlier[number];
             if (number < 0) {
                 number = count++;
-                ends[2 * number] = low, ends[2 * number + 1] = high;
-                earlier[number] = latest[high], latest[high] = number;
+                int32_t *own = vertices + size * number;
+                own[0] = a, own[middle] = b, own[last] = c;
+                earlier[number] = latest[c], latest[c] = number;
             }
             *numbers++ = number;
         }
     return count;
+}
+
+/* NumPy's `take` would first copy the entries as wider numbers. */
+void renumber(int32_t *entries, int64_t count, const int32_t *numbers)
+{
+    for (int64_t i = 0; i < count; i++)
+        entries[i] = numbers[entries[i]];
 }
 
 /* For each i, matrices[kinds[i]] times blocks[sources[i]], which is (height, width). */

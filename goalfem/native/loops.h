@@ -37,9 +37,11 @@ typedef struct {
     int64_t count;
 } Terms;
 
-int32_t number_pairs(const int32_t *cells, int64_t cell_count, int corner_count,
-                     const int32_t *pairs, int pair_count, int32_t *latest, int32_t *earlier,
-                     int32_t *ends, int32_t *numbers);
+int32_t number_sets(const int32_t *cells, int64_t cell_count, int corner_count,
+                    const int32_t *sets, int set_count, int size, int32_t *latest,
+                    int32_t *earlier, int32_t *vertices, int32_t *numbers);
+
+void renumber(int32_t *entries, int64_t count, const int32_t *numbers);
 
 void multiply_blocks(const double *matrices, const int16_t *kinds, const double *blocks,
                      const int64_t *sources, int64_t count, int height, int width, double *products);

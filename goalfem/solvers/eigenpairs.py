@@ -12,9 +12,9 @@ from goalfem import parallel
 from goalfem.errors import InputError, SolveError
 from goalfem.meshes.domain import Domain
 from goalfem.solvers import forms
+from goalfem.solvers.assembly import assembled
 from goalfem.solvers.factors import ordering, use_factors
 from goalfem.solvers.linear import LinearSolver
-from goalfem.solvers.assembly import assembled
 from goalfem.solvers.options import PREFIX, petsc_options
 from goalfem.solvers.problem import Problem
 from goalfem.solvers.system import System

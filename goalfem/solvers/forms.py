@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx.fem.forms import get_integration_domains
 from ufl import classes
 
+from goalfem import parallel
 from goalfem.errors import InputError
 from goalfem.formulas.evaluate import evaluate, is_positional, lowered
 from goalfem.meshes.domain import Domain
@@ -118,10 +119,28 @@ def with_whole_cells(form: ufl.Form, domain: Domain) -> ufl.Form:
         if domain.is_cut or not chooses or integral.integral_type() != "cell":
             integrals.append(integral)
         else:
-            cells = np.arange(domain.owned) if selection.entities is None else selection.entities
-            inside = evaluate(selection.weight, domain.centres.take(cells, axis=0))
-            integrals.append(integral.reconstruct(subdomain_data=Selection(cells[inside])))
+            integrals.append(integral.reconstruct(subdomain_data=_whole_cells(selection, domain)))
     return ufl.Form(integrals)
+
+
+def _whole_cells(selection: Selection, domain: Domain) -> Selection:
+    if selection not in domain.expressions:
+        cells = np.arange(domain.owned) if selection.entities is None else selection.entities
+        centres = domain.centres if selection.entities is None else domain.centres[cells]
+        domain.expressions[selection] = Selection(cells[evaluate(selection.weight, centres)])
+    return domain.expressions[selection]
+
+
+def size_of(measure: ufl.Form, domain: Domain, degree: int) -> Callable[[], float]:
+    """A function that integrates 1 over a part, as the cells then stand."""
+    whole = with_whole_cells(measure, domain)
+    (integral,) = whole.integrals()
+    selection = selection_of(integral)
+    if domain.is_curved or integral.integral_type() != "cell" or selection.weight is not None:
+        shares = shares_of(whole, domain, degree)  # NumPy sums them with less round-off
+        return lambda: parallel.total(domain.comm, shares())
+    cells = slice(None) if selection.entities is None else selection.entities
+    return lambda: parallel.total(domain.comm, domain.volumes[cells])
 
 
 def with_straight_sizes(form: ufl.Form, domain: Domain) -> ufl.Form:

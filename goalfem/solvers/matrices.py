@@ -79,7 +79,9 @@ def from_picks(space: Space, values: Picks, columns: Picks, own: range) -> Any:
     wanted = loops.structs("Rows", inner._asdict())
     loops.call("pick_rows", *values, *columns, space.owned, width, own.start, own.stop, wanted)
     if space.comm.size > 1:
-        is_foreign = (columns.table >= own.stop) | (columns.table < own.start) & (columns.table >= 0)
+        is_foreign = (columns.table >= own.stop) | (columns.table < own.start) & (
+            columns.table >= 0
+        )
         has_foreign = np.zeros(len(is_foreign), dtype=bool)
         has_foreign[np.flatnonzero(is_foreign) // width] = True
         rows = np.flatnonzero(has_foreign.take(columns.chosen))

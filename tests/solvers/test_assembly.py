@@ -76,14 +76,16 @@ def test_a_zero_block_keeps_its_diagonal():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(("dim", "degree"), [(1, 2), (2, 1), (2, 2), (2, 3), (2, 5), (3, 2)])
+@pytest.mark.parametrize(
+    ("dim", "degree"), [(1, 2), (1, 4), (2, 1), (2, 2), (2, 3), (2, 5), (3, 2), (3, 3), (3, 5)]
+)
 def test_dolfinx_can_work_with_the_spaces(dim, degree):
     domain = graded(dim)
     ours = Space(domain, lagrange(dim, degree, (3,))).dolfinx
     theirs = fem.functionspace(domain.mesh, ours.ufl_element())
     assert ours.dofmap.index_map.size_global == theirs.dofmap.index_map.size_global
 
-    # Were an edge's unknowns in the wrong order for one of its cells, this would not be exact.
+    # Were a side's unknowns in the wrong order for one of its cells, this would not be exact.
     u, copy = fem.Function(ours), fem.Function(theirs)
     u.interpolate(lambda x: (x + x.sum(axis=0)) ** degree)
     u.x.scatter_forward()
