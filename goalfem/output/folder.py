@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -101,8 +102,12 @@ class ResultFolder:
         self._write_report(Pictures({}))
         if self._pictures and result.steps:
             self._claim([_PLOT])
-            self._on_root(self._plot)
-            self._write_report(self._draw(result))
+            # The fields are drawn by another process, for which this one would only wait.
+            with ThreadPoolExecutor(1) as meanwhile:
+                if self.comm.rank == 0:
+                    meanwhile.submit(self._plot)
+                pictures = self._draw(result)
+            self._write_report(pictures)
         return self.comm.bcast(self._notices)
 
     def stop(self, status: str, reason: str) -> Summary:

@@ -21,9 +21,9 @@ def main(workspace: Path) -> int | str:
     for job in order["jobs"]:
         try:
             figure = getattr(painter, job["kind"])(job)
-            figure.savefig(
-                workspace / "unfinished", format="png", bbox_inches="tight", dpi="figure"
-            )
+            # Asked for a "tight" box, Matplotlib would draw everything twice.
+            box = figure.get_tightbbox().padded(0.1)
+            figure.savefig(workspace / "unfinished", format="png", bbox_inches=box, dpi="figure")
             (workspace / "unfinished").replace(workspace / job["file"])
         except Exception as error:
             failure = f"{type(error).__name__}: {error}".replace("\n", " ")
