@@ -56,9 +56,9 @@ class Rows(NamedTuple):
         return Rows(starts, columns[firsts], np.add.reduceat(values[order], firsts))
 
     def for_petsc(self) -> tuple[np.ndarray, ...]:
-        count = self.starts[-1]
-        indices = (np.asarray(each, PETSc.IntType) for each in (self.starts, self.columns[:count]))
-        return *indices, self.values[:count]
+        for array in (self.columns, self.values):
+            array.resize(self.starts[-1], refcheck=False)  # this frees the room that is left
+        return *(np.asarray(each, PETSc.IntType) for each in self[:2]), self.values
 
 
 class Picks(NamedTuple):
