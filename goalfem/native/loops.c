@@ -110,6 +110,24 @@ void cell_matrices(const Form *form, const int64_t *cells, int64_t count, double
         cell_matrix(form, cells[i], matrices + i * form->width * form->width);
 }
 
+enum { LANES = 8 };
+typedef int32_t Lanes __attribute__((vector_size(LANES * sizeof(int32_t))));
+
+/* Move these columns' entries out of the dense `row`, in order. There is room for LANES more
+   columns. Rows are short, so counting the lower ones without branches is the quickest sort. */
+static inline void put_sorted(const int32_t *columns, int count, double *row, int32_t *sorted,
+                              double *values)
+{
+    for (int first = 0; first < count; first += LANES) {
+        Lanes some, lower = {0};
+        memcpy(&some, columns + first, sizeof some);
+        for (int k = 0; k < count; k++)
+            lower -= some > columns[k]; /* true is -1 */
+        for (int j = 0; j < LANES && first + j < count; j++)
+            sorted[lower[j]] = some[j], values[lower[j]] = row[some[j]], row[some[j]] = 0;
+    }
+}
+
 /* The sum of `terms` and of the matrices of the cells that are not left out, row by row.
    A cell's matrix is computed for its first row, and stays in the `pool` until its last, so little
    of the pool is ever written. `row` starts as zeros, and `work` as -1; it has room for the
@@ -120,7 +138,7 @@ void sum_matrices(const Form *form, const uint8_t *left_out, int32_t cell_count,
     const int32_t width = form->width, *unknowns = form->unknowns;
     const int keeps_zeros = !form->noise;
     int32_t *first = work, *seen_in = first + size, *columns = seen_in + size;
-    int32_t *slots = columns + size + 8;
+    int32_t *slots = columns + size + LANES;
     int32_t *rows_left = slots + cell_count, *free_slots = rows_left + cell_count;
     int32_t *next = free_slots + cell_count, slot_count = 0, free_count = 0;
 
@@ -158,16 +176,7 @@ void sum_matrices(const Form *form, const uint8_t *left_out, int32_t cell_count,
             columns[kept] = columns[j];
             kept += keeps_zeros | (row[columns[j]] != 0);
         }
-        for (int j = 0; j < 8; j++)
-            columns[kept + j] = size;
-        /* Rows are short, so counting without branches is the quickest way to sort them. */
-        for (int j = 0; j < kept; j++) {
-            int32_t lower = 0;
-            for (int k = 0; k < (kept + 7) / 8 * 8; k++)
-                lower += columns[k] < columns[j];
-            sum->columns[sum->starts[i] + lower] = columns[j];
-            sum->values[sum->starts[i] + lower] = row[columns[j]], row[columns[j]] = 0;
-        }
+        put_sorted(columns, kept, row, sum->columns + sum->starts[i], sum->values + sum->starts[i]);
         sum->starts[i + 1] = sum->starts[i] + kept;
     }
 }
