@@ -28,8 +28,9 @@ _ALGEBRAIC = {
     "coarse_mg_levels_pc_type": "sor",
     # Any shift makes it sweep by rows. The blocks of aggregates too small to turn are singular.
     "coarse_mg_levels_pc_sor_diagonal_shift": 1e-200,
-    "down_pc_sor_local_forward": "",
-    "up_pc_sor_local_backward": "",
+    # Memory is slow to read backwards, and the sweep from zero reads only half of the matrix.
+    "down_pc_sor_local_backward": "",
+    "up_pc_sor_local_forward": "",
 }
 
 
