@@ -1,0 +1,49 @@
+"""Reductions and the exchange of ghosts give every rank what one rank, or DOLFINx, would get."""
+
+import math
+
+import numpy as np
+import pytest
+from dolfinx import la
+from dolfinx.common import IndexMap
+from mpi4py import MPI
+
+from goalfem import parallel
+from goalfem.meshes.exchange import Exchange
+
+pytestmark = pytest.mark.parallel
+WORLD = MPI.COMM_WORLD
+
+
+@pytest.mark.parametrize("rank", range(WORLD.size))
+def test_what_one_rank_has_reaches_all_though_the_others_have_nothing(rank):
+    def held(*values):
+        return np.array(values if WORLD.rank == rank else [], dtype=float)
+
+    assert parallel.largest(WORLD, held(-3, -2)) == -2
+    assert parallel.total(WORLD, held(-3, -2)) == -5
+    assert parallel.anywhere(WORLD, held(0, 1) > 0)
+    assert not parallel.anywhere(WORLD, held(0, 0) > 0)
+    assert math.isnan(parallel.largest(WORLD, np.append(held(math.nan), WORLD.rank)))
+
+
+def scattered(seed):
+    """An index map whose ghosts are in no order, and whose second rank owns nothing."""
+    owners = np.repeat(np.arange(WORLD.size), [7 * (rank != 1) for rank in range(WORLD.size)])
+    foreign = np.flatnonzero(owners != WORLD.rank)
+    ghosts = np.random.default_rng([seed, WORLD.rank]).permutation(foreign)[:5]
+    return IndexMap(WORLD, len(owners) - len(foreign), ghosts, owners[ghosts].astype(np.int32), 1)
+
+
+@pytest.mark.parametrize("block", [1, 3])
+def test_ghosts_are_exchanged_as_by_dolfinx(block):
+    numbers = scattered(block)
+    exchange, vector = Exchange(numbers, block), la.vector(numbers, block)
+    values = np.random.default_rng(WORLD.rank).random(exchange.known)
+    vector.array[:] = values
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    sums = vector.array[: block * numbers.size_local]
+    assert exchange.summed(values.copy()) == pytest.approx(sums, rel=1e-14)
+    assert exchange.shared(values.copy()) == pytest.approx(vector.array, rel=1e-14)
+    assert exchange.with_ghosts(sums).tolist() == vector.array.tolist()
