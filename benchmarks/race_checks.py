@@ -33,6 +33,7 @@ _LARGE = replace(_OURS, tol=3e-7, patience=5)
 _DEFAULTS = replace(_OURS, options="")
 _TWO_RANKS = replace(_OURS, options=f"{_OURS.options} -n 2")
 _LARGE_ON_TWO = replace(_LARGE, options=_TWO_RANKS.options)
+_TWICE = replace(_OURS, is_twice=True)
 _MUMPS = replace(_OURS, force_mumps=True)
 _HELP = Job("goalfem", "", 0, "--help")
 # This is never warmed up itself: the job before it has filled the cache, with a = 50.
@@ -58,6 +59,11 @@ CHECKS = {
     ],
     "ranks": [
         Figure("first race: speed of two ranks over one", (_TWO_RANKS, _OURS), _speedup, 1.6),
+        Figure(
+            "first race: speed of two separate runs over one",
+            (_TWICE, _OURS),
+            lambda twice, once: 2 * _speedup(twice, once),
+        ),
         Figure("3e-7: speed of two ranks over one", (_LARGE_ON_TWO, _LARGE), _speedup),
     ],
     "scaling": [

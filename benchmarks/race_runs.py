@@ -10,6 +10,7 @@ import sys
 import tempfile
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
@@ -31,11 +32,14 @@ class Job:
     force_mumps: bool = False
     patience: int = 1
     """The job may take so many times the time limit."""
+    is_twice: bool = False
+    """Two copies run at once, and the slower counts."""
 
     @property
     def name(self) -> str:
         task = self.problem and f"{self.problem} --tol {self.tol:g}"
-        words = (self.tool, task, self.options, "with MUMPS" * self.force_mumps)
+        remarks = ("with MUMPS" * self.force_mumps, "twice at once" * self.is_twice)
+        words = (self.tool, task, self.options, *remarks)
         return " ".join(filter(None, words))
 
 
@@ -73,7 +77,13 @@ class Runner:
         return self.as_it_comes(job) if run.compiled and run.status != "failed" else run
 
     def as_it_comes(self, job: Job) -> Run:
-        return self._run(job, self.form_cache)
+        if not job.is_twice:
+            return self._run(job, self.form_cache)
+        with tempfile.TemporaryDirectory(dir=self.scratch) as beside, ThreadPoolExecutor() as pool:
+            twin = Runner(Path(beside), self.form_cache, self.limit)
+            other = pool.submit(twin._run, job, self.form_cache)
+            runs = self._run(job, self.form_cache), other.result()
+        return max(runs, key=lambda run: (run.status != "converged", run.loop or 0))
 
     def _run(self, job: Job, form_cache: Path) -> Run:
         limit, before = self.limit * job.patience, _files(form_cache)
