@@ -16,6 +16,11 @@ OPEN_MPI, MPICH = "Open MPI", "MPICH"
 _LAUNCHERS = ("mpiexec", "mpirun", "mpiexec.hydra", "mpiexec.mpich", "mpiexec.openmpi")
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "GOALFEM_RANKS", "SLURM_STEP_NUM_TASKS")
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+# MPICH then sleeps when it has polled so often in vain. Open MPI gives way by itself.
+_GIVING_WAY = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
+}
 
 
 class SetupError(GoalfemError):
@@ -74,8 +79,17 @@ def launch_command(ranks: int) -> list[str]:
             f"mpi4py uses {family}, and no mpiexec of {family} is beside {sys.executable} or on "
             "PATH. Put it on PATH, or start the ranks yourself: mpiexec -n 2 goalfem ..."
         )
-    permissions = ["--oversubscribe", *["--allow-run-as-root"] * (os.geteuid() == 0)]
-    return [launcher, *(permissions if family == OPEN_MPI else []), "-n", str(ranks)]
+    options = []
+    if family == OPEN_MPI:
+        options = ["--oversubscribe", *["--allow-run-as-root"] * (os.geteuid() == 0)]
+    elif ranks > _cores():
+        for name, value in _GIVING_WAY.items():
+            options += ["-genv", name, os.environ.get(name, value)]
+    return [launcher, *options, "-n", str(ranks)]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def start_mpi() -> None:

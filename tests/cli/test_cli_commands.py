@@ -244,3 +244,15 @@ def test_the_answer_has_only_the_digits_that_the_bar_supports():
     assert with_error_bar(0.11858974358, 2.04e-5) == "0.118590 ± 2.1e-05"
     assert with_error_bar(-1.2345678e-9, 3e-13) == "-1.23457e-9 ± 3.1e-13"
     assert with_error_bar(1.5, None) == "1.5 (no error bar)"
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_waiting_ranks_sleep_only_when_they_share_a_core(cores, monkeypatch):
+    if launching.library_family() == launching.OPEN_MPI:
+        pytest.skip("Open MPI sees to that itself")
+    switch = "MPIR_CVAR_CH4_PROGRESS_THROTTLE"
+    monkeypatch.delenv(switch, raising=False)
+    monkeypatch.setattr(launching, "_cores", lambda: cores)
+    command = [*launching.launch_command(2), "sh", "-c", f"echo ${{{switch}:-0}}"]
+    seen = subprocess.run(command, capture_output=True, text=True, timeout=60, check=True).stdout
+    assert seen.split() == ["1" if cores == 1 else "0"] * 2
