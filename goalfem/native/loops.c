@@ -110,7 +110,6 @@ void cell_matrices(const Form *form, const int64_t *cells, int64_t count, double
         cell_matrix(form, cells[i], matrices + i * form->width * form->width);
 }
 
-enum { LANES = 8 };
 typedef int32_t Lanes __attribute__((vector_size(LANES * sizeof(int32_t))));
 
 /* Move these columns' entries out of the dense `row`, in order. There is room for LANES more

@@ -1,5 +1,7 @@
 /* What Python sees of loops.c. Arrays are in C order, and the caller makes all of them. */
 
+enum { LANES = 8 }; /* so many columns are sorted at a time */
+
 /* A compiled integral, in the interface of UFCx. */
 typedef struct {
     void (*kernel)(double *matrix, const double *coefficients, const double *constants,

@@ -29,6 +29,7 @@ class Loops:
     def __init__(self, comm: MPI.Comm = MPI.COMM_SELF) -> None:
         module = parallel.together(comm, _module)
         self.ffi, self._functions = module.ffi, module.lib
+        self.lanes: int = module.lib.LANES
         self._held: list[Any] = []
 
     def call(self, name: str, *arguments: Any) -> Any:

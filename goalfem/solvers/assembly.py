@@ -127,7 +127,7 @@ def _summed(loops: Loops, form: Any, size: int, left_out: np.ndarray, terms: _Te
     pool, whole = np.empty(cells * width**2), Rows.blank(size, cells * width**2 + count + size)
     given = loops.structs("Terms", {**terms._asdict(), "count": count})
     wanted = loops.structs("Rows", whole._asdict())
-    work = np.full(3 * size + 8 + (3 + width) * cells, -1, dtype=np.int32)
+    work = np.full(3 * size + loops.lanes + (3 + width) * cells, -1, dtype=np.int32)
     loops.call(
         "sum_matrices", form, left_out, cells, size, given, wanted, work, np.zeros(size), pool
     )
