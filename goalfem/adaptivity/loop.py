@@ -161,12 +161,14 @@ def _needs_witness(goal: Goal, estimate: Estimate, found: Bar) -> bool:
 def _with_witness(
     estimates: Mapping[str, Estimate], fresh: Mapping[str, Estimate]
 ) -> dict[str, Estimate]:
-    return {
-        name: replace(
-            each, witness_change=fresh[name].witness_change, witness_sum=fresh[name].witness_sum
-        )
-        for name, each in estimates.items()
-    }
+    """A resumed step keeps the witness that it had, if there is no fresh one."""
+    found = dict(estimates)
+    for name, new in fresh.items():
+        if new.witness_sum:
+            found[name] = replace(
+                found[name], witness_change=new.witness_change, witness_sum=new.witness_sum
+            )
+    return found
 
 
 def _recalled(step: Step, fresh: Mapping[str, Estimate]) -> dict[str, Estimate]:

@@ -88,3 +88,16 @@ def test_an_eigenvalue_of_a_form_that_is_not_symmetric():
     problem = goalfem.Eigenproblem(goalfem.grid(8), stiffness, [Dirichlet(0)])
     result = goalfem.solve(problem, goalfem.Eigenvalue(), tol=1e-8, degree=2)
     assert_within_bars(result, {"eigenvalue": np.pi**2 + 9})
+
+
+@pytest.mark.parallel
+def test_the_lowest_frequency_of_a_slender_beam_is_found():
+    """It lies far below the diagonal's values. That of Euler and Bernoulli errs by 2e-6."""
+
+    def stiffness(u, v, domain):
+        return ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v))) * domain.dx()
+
+    beam = goalfem.grid([8, 1], [0, 0], [1, 1e-3])
+    problem = goalfem.Eigenproblem(beam, stiffness, [goalfem.Dirichlet(0, "left")], shape=(2,))
+    result = goalfem.solve(problem, goalfem.Eigenvalue(1), rtol=0.05)
+    assert abs(result.value - 1.8751040687**4 * 1e-6 / 12) <= result.error <= 0.05 * result.value

@@ -7,6 +7,7 @@ import numpy as np
 from goalfem import parallel
 from goalfem.adaptivity.estimators import fronts, waves
 from goalfem.adaptivity.estimators.enrichment import Enrichment
+from goalfem.adaptivity.estimators.layers import Layers, layers_of
 from goalfem.adaptivity.estimators.locking import Locking, locking
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
 from goalfem.adaptivity.level import Check, Estimate
@@ -30,6 +31,7 @@ _DEGREE_FOR_WAVES = {1: 8, 2: 5, 3: 3}
 _DEGREE_IF_INDEFINITE = 3  # loudspeaker-in-a-box takes a quarter of the time of degree 2
 # Across the domain. The lowest mode of a held square has 4.4.
 _FEW_RADIANS, _MANY_RADIANS = 4.0, 16.0
+_MOST_LAYER_HALVINGS = 2.0  # in a step: more would fill the cells at a point, and not grade them
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,7 @@ class Diagnosis:
     waves: Check | None = None
     coefficients: Check | None = None
     peaks: Check | None = None
+    layers: Check | None = None
     shortfall: Shortfall | None = None
     signs: Locking | None = None
     """Those of the first mesh."""
@@ -74,7 +77,7 @@ class Diagnosis:
         return self.is_stiff or self.is_indefinite
 
     def applied_to(self, estimate: Estimate) -> Estimate:
-        made = self.shape, self.locking, self.waves, self.coefficients, self.peaks
+        made = self.shape, self.locking, self.waves, self.coefficients, self.peaks, self.layers
         checks = tuple(filter(None, made))
         is_suspect = self.has_parity or not all(check.passed for check in checks)
         locks = self.locking is not None and not self.locking.passed
@@ -107,6 +110,8 @@ def diagnose(enrichment: Enrichment, hats: PartitionOfUnity, last: Diagnosis) ->
         found = _with_waves(found, seen, enrichment, hats)
     if not found.shortfall:
         found = _with_peaks(found, enrichment)
+    if not found.shortfall and (layers := layers_of(system, enrichment.goals.values(), hats)):
+        found = _with_layers(found, layers, primal)
     if found.shortfall is not None:
         return replace(found, signs=last.signs)
     signs = last.signs or locking(enrichment, found.waves is not None)
@@ -174,6 +179,25 @@ def _with_peaks(found: Diagnosis, enrichment: Enrichment) -> Diagnosis:
     why = "a formula has a peak or a step in u that is too narrow for the cells to see"
     shortfall = Shortfall(why, unseen.astype(float), 4.0**enrichment.solution.system.degree)
     return replace(found, peaks=Check("peaks", False, f"{why.capitalize()}."), shortfall=shortfall)
+
+
+def _with_layers(found: Diagnosis, seen: Layers, primal: System) -> Diagnosis:
+    """A polynomial feels a layer inside its cell down to h / p, and at a facet down to h / p^2."""
+    domain, comm, most = primal.domain, primal.domain.comm, primal.degree + 2
+    excess = np.maximum(seen.at_points, seen.along_facets) / most**2
+    if (worst := parallel.largest(comm, excess)) > 1:
+        why = "a goal takes derivatives where a boundary layer may lie, which the mesh would miss"
+        count = parallel.total(comm, (seen.along_facets / most**2) ** (domain.dim - 1))
+        halvings = min(np.log2(2 * worst), _MOST_LAYER_HALVINGS)
+        reduction, least = 4.0 ** (primal.degree * halvings), count * primal.space.size
+        shortfall = Shortfall(why, (excess > 1) * 1.0, reduction, least / domain.cell_count)
+        check = Check("layers", False, f"{why.capitalize()}.")
+        return replace(found, layers=check, shortfall=shortfall)
+    if parallel.largest(comm, seen.inside) > most:
+        finding = "A layer could pass the goal's point that is too thin for the cells there."
+        return replace(found, layers=Check("layers", False, finding))
+    finding = "Where the goal looks, the cells carry the layers that the equation admits."
+    return replace(found, layers=Check("layers", True, finding))
 
 
 def _uncarried(seen: waves.Waves, most: float, primal: System, named: str) -> Shortfall | None:

@@ -18,17 +18,16 @@ from goalfem.formulas.features import depending_on, peaks
 from goalfem.formulas.intervals import bounds
 from goalfem.meshes.core import simplices
 from goalfem.meshes.core.cell_data import basis_at
+from goalfem.meshes.fitting.peaks import NEGLIGIBLE, SEEN_IN_TAIL
 from goalfem.meshes.fitting.subsimplices import lattice
 from goalfem.solvers.discrete.system import System
 from goalfem.solvers.forms.compilation import by_cell
 from goalfem.solvers.forms.integrands import rewritten
+from goalfem.solvers.forms.quadrature import Metadata, custom_rule
 from goalfem.typing import BoolArray, Condition, Expr, FloatArray
 
 _STEPS = {1: 16, 2: 8, 3: 4}  # of the lattice that samples a closed cell
 _INWARDS = 1e-9  # of a cell, so that no sample lies on a jump in position
-# As for peaks in position: the share of its highest value that a cell must sample, and the share of
-# the peak's height that may be ignored.
-_SEEN, _NEGLIGIBLE = 1 / 30, 1e-9
 
 
 def unseen_switches(form: ufl.Form, system: System, z: FloatArray) -> FloatArray | float:
@@ -85,14 +84,9 @@ def _is_guard(node: Expr) -> bool:
 
 
 @cache
-def _closed_rule(dim: int) -> dict[str, str | int | FloatArray]:
+def _closed_rule(dim: int) -> Metadata:
     points = _closed_lattice(dim)
-    return {
-        "quadrature_rule": "custom",
-        "quadrature_degree": 99,
-        "quadrature_points": np.ascontiguousarray(points[:, 1:]),
-        "quadrature_weights": np.full(len(points), 1 / (len(points) * math.factorial(dim))),
-    }
+    return custom_rule(points[:, 1:], np.full(len(points), 1 / (len(points) * math.factorial(dim))))
 
 
 def _closed_lattice(dim: int) -> FloatArray:
@@ -128,5 +122,5 @@ def unseen_peaks(forms: list[ufl.Form], system: System, u: FloatArray) -> BoolAr
         highest = np.nan_to_num(bounds(peak, lower, upper)[1], posinf=0)
         seen = np.nan_to_num(evaluate(peak, inner[..., None])).max(axis=1)
         top = parallel.largest(domain.comm, highest)
-        unseen |= (_SEEN * highest > seen) & (highest > _NEGLIGIBLE * top)
+        unseen |= (SEEN_IN_TAIL * highest > seen) & (highest > NEGLIGIBLE * top)
     return unseen

@@ -21,9 +21,9 @@ from goalfem.typing import BoolArray, Expr, FloatArray
 
 MORE_CELLS = 60_000
 
-_NEGLIGIBLE = 1e-9  # as a share of a peak's height
+NEGLIGIBLE = 1e-9  # as a share of a peak's height
 _FLANK = 1e-2  # likewise: below this a cell holds only a tail of the peak
-_SEEN, _SEEN_IN_TAIL = 1 / 4, 1 / 30  # the share of its highest value that a cell must sample
+_SEEN, SEEN_IN_TAIL = 1 / 4, 1 / 30  # the share of its highest value that a cell must sample
 _SEARCH_WIDTH = 20_000
 _SHARPEST = 1e-10  # a peak still rising at this share of a cell's size is a singularity
 
@@ -84,10 +84,10 @@ def _is_unresolved(peak: LevelSetFunction, subsimplices: Subsimplices, domain: D
         simplices.interior_samples(subsimplices.size - 1, 6),
     )
     top = parallel.largest(domain.comm, seen[np.isfinite(seen)])
-    highest = _highest(peak, subsimplices, np.maximum(seen / _SEEN, _NEGLIGIBLE * top))
+    highest = _highest(peak, subsimplices, np.maximum(seen / _SEEN, NEGLIGIBLE * top))
     top = max(top, parallel.largest(domain.comm, highest))
-    share = np.where(highest > _FLANK * top, _SEEN, _SEEN_IN_TAIL)
-    return (share * highest > seen) & (highest > _NEGLIGIBLE * top)
+    share = np.where(highest > _FLANK * top, _SEEN, SEEN_IN_TAIL)
+    return (share * highest > seen) & (highest > NEGLIGIBLE * top)
 
 
 def _highest(peak: LevelSetFunction, subsimplices: Subsimplices, floors: FloatArray) -> FloatArray:

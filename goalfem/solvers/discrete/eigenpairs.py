@@ -26,6 +26,10 @@ _COUNTING_PIVOTS = {
     "st_mat_mumps_icntl_24": 1,
     "st_mat_mumps_cntl_3": -1e-300,
 }
+# A shift must lie near the lowest values, or their inverses are hard to tell apart. One that has
+# not served in so many restarts is brought nearer to zero by this factor.
+_QUICK_RESTARTS, _NEARER = 30, 1e-4
+_NOISE = 1e-14  # of the diagonal's mean value: round-off could move a zero past a nearer shift
 
 
 class Pencil:
@@ -73,10 +77,20 @@ class Pencil:
         matrices = [m.copy().transpose() for m in self._matrices] if left else self._matrices
         stiffness, mass = (abs(matrix.getDiagonal().array) for matrix in matrices)
         softest = 1 / parallel.largest(comm, mass[stiffness > 0] / stiffness[stiffness > 0])
-        shift = -1e-4 * softest
-        near = self._solver(matrices, count, shift)
-        if not (below := self._count_below(near)):
-            return self._solved(near, count)
+        noise = _NOISE * parallel.total(comm, stiffness) / parallel.total(comm, mass)
+        shift = -_NEARER * softest
+        while not (below := self._count_below(near := self._solver(matrices, count, shift))):
+            # A thin or nearly incompressible body has values far below any on the diagonal.
+            nearer = _NEARER * shift
+            if -nearer < noise:
+                near.solve()
+                return self._pairs(near, count)
+            near.setTolerances(max_it=_QUICK_RESTARTS)
+            near.solve()
+            if near.getConverged() >= count:
+                return self._pairs(near, count)
+            near.destroy()
+            shift = nearer
         # Seen from below a deep well, the values above it lie too close together to be told apart.
         for _ in range(30):
             far = self._solver(matrices, min(count, below), shift := 5 * shift)
@@ -85,18 +99,19 @@ class Pencil:
             far.destroy()
         else:
             raise SolveError("the eigenvalues have no lower bound. Is the mass form positive?")
-        values, vectors = self._solved(far, min(count, below))
+        far.solve()
+        values, vectors = self._pairs(far, min(count, below))
         if count <= below:
             near.destroy()
             return values, vectors
-        above = self._solved(near, count - below, near.getTarget())
+        near.solve()
+        above = self._pairs(near, count - below, near.getTarget())
         return np.concatenate([values, above[0]]), vectors + above[1]
 
-    def _solved(
+    def _pairs(
         self, solver: "SLEPc.EPS", count: int, least: float = -np.inf
     ) -> tuple[NDArray[np.inexact], list[FloatArray]]:
-        """The lowest pairs above the `least` value that a solver finds. This destroys it."""
-        solver.solve()
+        """The lowest pairs above the `least` value that a solver has found. It is destroyed."""
         values = np.array([solver.getEigenvalue(index) for index in range(solver.getConverged())])
         order = np.argsort(values.real)
         order, vectors = order[values.real[order] > least][:count], []

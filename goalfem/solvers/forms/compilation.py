@@ -49,13 +49,22 @@ def is_linear(form: ufl.Form, u: fem.Function) -> bool:
     return _asked(form, question, lambda form: integrands.is_linear(form, _derivative(form, u), u))
 
 
-def symbol_by_cell(form: ufl.Form, u: fem.Function, domain: Domain) -> symbol.Symbol | None:
+def has_derivatives(form: ufl.Form, u: fem.Function, order: int) -> bool:
+    """Whether a functional takes derivatives of u of at least that order."""
+    question = "derivatives", order, _place(u, form)
+    return _asked(form, question, lambda form: integrands.order(_derivative(form, u)) >= order)
+
+
+def symbol_by_cell(
+    form: ufl.Form, u: fem.Function, domain: Domain, of_layers: bool = False
+) -> symbol.Symbol | None:
     """The integrals (owned cell, component, axis) of the symbol of a residual's derivative by u.
 
-    It is None if the signature of the form rules out waves.
+    It is None if the signature of the form rules out waves, or else layers.
     """
     place = _place(u, form)
-    if not _asked(form, ("waves", place), lambda f: symbol.may_oscillate(_derivative(f, u))):
+    question = "layers" if of_layers else "waves", place
+    if not _asked(form, question, lambda f: symbol.has_length_scale(_derivative(f, u), of_layers)):
         return None
     shape = len(symbol.Symbol._fields), u.function_space.value_size, domain.dim
     element = simplices.element("DG", domain.dim, 0, shape)

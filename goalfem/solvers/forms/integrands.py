@@ -98,6 +98,17 @@ def is_linear(form: ufl.Form, derivative: ufl.Form, u: ufl.Coefficient) -> bool:
     return not any(u in set(unique_post_traversal(n)) for n in nodes if isinstance(n, _COMPARISONS))
 
 
+def order(form: ufl.Form) -> int:
+    """That of the highest derivative of an argument in a lowered form."""
+    orders: dict[Expr, int] = {}
+    for node in (n for each in form.integrals() for n in unique_post_traversal(each.integrand())):
+        if isinstance(node, classes.Argument):
+            orders[node] = 0
+        elif isinstance(node, classes.Grad) and node.ufl_operands[0] in orders:
+            orders[node] = orders[node.ufl_operands[0]] + 1
+    return max(orders.values(), default=0)
+
+
 def forgiving(integrand: Expr) -> Expr:
     """For outer facets: x == 1 and x <= 1 hold on the side x = 1, whatever the round-off."""
 

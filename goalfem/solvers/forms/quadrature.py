@@ -1,13 +1,26 @@
 """Which rule integrates each term of a form."""
 
+import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from goalfem.formulas.evaluate import lowered
 from goalfem.solvers.forms import integrands
-from goalfem.typing import Expr
+from goalfem.typing import Expr, FloatArray
 
 _HIGHEST_RULE = 30
+
+type Metadata = dict[str, str | int | FloatArray]
+
+
+def custom_rule(points: FloatArray, weights: FloatArray) -> Metadata:
+    """A measure's metadata for a rule on the reference cell."""
+    return {
+        "quadrature_rule": "custom",
+        "quadrature_degree": 99,  # so that no rule is taken to be better
+        "quadrature_points": np.ascontiguousarray(points),
+        "quadrature_weights": weights,
+    }
 
 
 def with_rules(form: ufl.Form, degree: int | None) -> ufl.Form:

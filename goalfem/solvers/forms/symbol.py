@@ -37,13 +37,16 @@ class Symbol[T: (Expr, FloatArray)](NamedTuple):
     """That of the facets which have such a reaction."""
 
 
-def may_oscillate(jacobian: ufl.Form) -> bool:
-    """Whether terms of different orders can balance, and no component is a mere multiplier."""
-    symbols = _symbols(jacobian)
-    orders: dict[int, set[int]] = {}
-    for (_, component, _), symbol in symbols.items():
-        even = symbol.reaction, symbol.diffusion, symbol.bending, symbol.surface_reaction
-        orders.setdefault(component, set()).update(n for n, each in enumerate(even) if _is(each))
+def has_length_scale(jacobian: ufl.Form, of_layers: bool = False) -> bool:
+    """Whether terms of different orders can balance, and no component is a mere multiplier.
+
+    Convection alone makes layers, but no waves.
+    """
+    orders: dict[int, set[str]] = {}
+    ignored = {"area", "surface_reaction" if of_layers else "convection"}
+    for (_, component, _), symbol in _symbols(jacobian).items():
+        present = {name for name, each in symbol._asdict().items() if _is(each)}
+        orders.setdefault(component, set()).update(present - ignored)
     return all(orders.values()) and any(len(each) > 1 for each in orders.values())
 
 

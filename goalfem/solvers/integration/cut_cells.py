@@ -14,11 +14,12 @@ from goalfem.meshes.core.selection import Selection
 from goalfem.meshes.core.simplices import gauss_rule
 from goalfem.meshes.domain import Domain
 from goalfem.solvers.forms.compilation import selection_of
+from goalfem.solvers.forms.quadrature import Metadata, custom_rule
 from goalfem.solvers.integration import layer_detection
 from goalfem.solvers.integration.duffy_boxes import DuffyBoxes, tensor_points
 from goalfem.solvers.integration.evaluation import batches, prepared
 from goalfem.solvers.problem import Problem
-from goalfem.typing import Expr, FloatArray
+from goalfem.typing import Expr
 
 _SUBDIVISIONS = {1: 240, 2: 8, 3: 4}  # along each edge
 
@@ -61,7 +62,7 @@ def _parts(integral: ufl.Integral, domain: Domain, degree: int) -> list[ufl.Inte
 
 
 @cache
-def _rule(dim: int, degree: int) -> dict[str, str | int | FloatArray]:
+def _rule(dim: int, degree: int) -> Metadata:
     # The simplex x >= y >= z is a union of paths along the edges of a grid, and shears into the
     # reference cell.
     count = _SUBDIVISIONS[dim]
@@ -71,9 +72,6 @@ def _rule(dim: int, degree: int) -> dict[str, str | int | FloatArray]:
     subcells = -np.diff(subcells, axis=2, append=0) / count
     points, weights = gauss_rule(dim, 2 * degree)
     inside = subcells[(subcells >= 0).all(axis=(1, 2))]
-    return {
-        "quadrature_rule": "custom",
-        "quadrature_degree": 99,  # so that no rule is taken to be better
-        "quadrature_points": (points @ inside).reshape(-1, dim),
-        "quadrature_weights": np.tile(weights, count**dim) / count**dim,
-    }
+    return custom_rule(
+        (points @ inside).reshape(-1, dim), np.tile(weights, count**dim) / count**dim
+    )

@@ -1,0 +1,126 @@
+"""Whether a goal looks into a layer that the equation admits, and that its cells cannot carry.
+
+The symbol gives the width. A layer exp(-k s), at the depth s below a facet with the normal n, has::
+
+    reaction + (convection . n) k - diffusion k^2 + bending k^4 = 0
+
+If its condition is imposed weakly, a much wider cell hardly feels it, at any degree. Then a
+derivative inside the layer is wrong by any factor, while the residual is small. A layer along the
+streamlines has k^2 = |convection| / (diffusion L) after the length L, and a much wider cell cannot
+tell on which side of it a point lies.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+
+from goalfem.adaptivity.estimators.enrichment import EnrichedGoal
+from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
+from goalfem.adaptivity.goals.functionals import PointValue
+from goalfem.adaptivity.goals.reaction import Reaction
+from goalfem.meshes.core import simplices
+from goalfem.meshes.domain import Domain
+from goalfem.solvers.discrete.system import System
+from goalfem.solvers.forms.compilation import has_derivatives, selection_of, symbol_by_cell
+from goalfem.solvers.forms.symbol import Symbol
+from goalfem.typing import BoolArray, FloatArray, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Layers:
+    """How many widths of a layer each owned cell spans; 0 where no goal looks into one."""
+
+    at_points: FloatArray
+    """Of a boundary layer, beside a point at which a goal takes a derivative."""
+    along_facets: FloatArray
+    """Likewise where a goal integrates second derivatives, and a condition is weak."""
+    inside: FloatArray
+    """Of an interior layer, at a goal's point."""
+
+
+def layers_of(
+    system: System, goals: Iterable[EnrichedGoal], hats: PartitionOfUnity
+) -> Layers | None:
+    """None if the forms rule them out. It is collective."""
+    domain = system.domain
+    points: list[ufl.Integral] = []
+    slopes, curvatures = points.copy(), points.copy()
+    for each in goals:
+        if isinstance(each.goal, Reaction):  # it is taken from the residual
+            continue
+        form = each.assembled.form
+        if isinstance(each.goal, PointValue):
+            points += form.integrals()
+            slopes += form.integrals() * has_derivatives(form, system.u, 1)
+        elif has_derivatives(form, system.u, 2):
+            curvatures += form.integrals()
+    if not points and not curvatures:
+        return None
+    if (integrated := symbol_by_cell(system.form, system.u, domain, of_layers=True)) is None:
+        return None
+    symbol = Symbol(*(each / domain.volumes[:, None, None] for each in integrated))
+
+    corners = hats.from_cells(_facets(slopes, domain).any(axis=1) * 1.0) > 0
+    beside = corners[domain.vertices[: domain.owned][:, simplices.facet_corners(domain.dim)]]
+    weak = _facets(system.form.integrals_by_type("exterior_facet"), domain)
+    outer = domain.boundary().pairs
+    cells, facets = outer.T
+    spans = _boundary_spans(symbol, domain, outer)
+
+    def by_cell(chosen: BoolArray) -> FloatArray:
+        found = np.zeros(domain.owned)
+        np.maximum.at(found, cells, spans * chosen[cells, facets])
+        return found
+
+    return Layers(
+        by_cell(beside.any(axis=2)),
+        by_cell(weak & _facets(curvatures, domain)),
+        _interior_spans(symbol, domain, np.flatnonzero(_facets(points, domain).any(axis=1))),
+    )
+
+
+def boundary_rates(symbol: Symbol[FloatArray], normals: FloatArray) -> FloatArray:
+    """The largest k of any component, for a symbol (facet, component, axis) and outward normals."""
+    c, a, d = (np.einsum("fcx,fx->fc", symbol[term], normals**2) for term in (0, 2, 3))
+    b = np.einsum("fcx,fx->fc", symbol.convection, normals)
+    with np.errstate(all="ignore"):
+        second = b / (2 * a) + np.sqrt((b / (2 * a)) ** 2 + c / a)
+        fourth = np.fmax(np.sqrt(a / d), (c / d) ** 0.25)
+    return np.nan_to_num(np.where(d != 0, fourth, second), posinf=0).max(axis=1, initial=0)
+
+
+def _boundary_spans(symbol: Symbol[FloatArray], domain: Domain, pairs: IntArray) -> FloatArray:
+    cells, facets = pairs.T
+    corners, rows = domain.corners_of(cells), np.arange(len(cells))
+    bases = corners[rows[:, None], simplices.facet_corners(domain.dim)[facets]]
+    normals = simplices.normals(bases)
+    tips = corners[rows, simplices.opposite_corners(domain.dim)[facets]]
+    heights = np.einsum("fx,fx->f", bases[:, 0] - tips, normals)
+    outward = normals * np.sign(heights)[:, None]
+    return abs(heights) * boundary_rates(Symbol(*(each[cells] for each in symbol)), outward)
+
+
+def _interior_spans(symbol: Symbol[FloatArray], domain: Domain, cells: IntArray) -> FloatArray:
+    c, b, a = (each[cells] for each in symbol[:3])
+    speed = np.linalg.norm(b, axis=2, keepdims=True) * (domain.dim > 1)
+    with np.errstate(all="ignore"):
+        rates = np.sqrt(np.maximum(c / a, 0) + speed / (abs(a) * domain.extent.max()))
+    extents, spans = np.ptp(domain.corners_of(cells), axis=1), np.zeros(domain.owned)
+    spans[cells] = (np.nan_to_num(rates, posinf=0) * extents[:, None]).max(axis=(1, 2), initial=0)
+    return spans
+
+
+def _facets(integrals: Iterable[ufl.Integral], domain: Domain) -> BoolArray:
+    """Flags (owned cell, its facet) for the outer facets and the cells that integrals cover."""
+    flags = np.zeros((domain.owned, domain.dim + 1), dtype=bool)
+    for integral in integrals:
+        entities, kind = selection_of(integral).entities, integral.integral_type()
+        if entities is None:
+            flags |= kind != "interior_facet"
+        elif kind == "cell":
+            flags[entities[entities < domain.owned]] = True
+        elif kind == "exterior_facet":
+            flags[*entities.reshape(-1, 2).T] = True
+    return flags

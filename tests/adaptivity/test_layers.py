@@ -1,0 +1,85 @@
+"""Goals that look into a layer which the first meshes cannot carry."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import goalfem
+from goalfem import Dirichlet, Integral, PointValue, Slope
+from goalfem.adaptivity.estimators.layers import boundary_rates
+from goalfem.solvers.forms.symbol import Symbol
+
+
+def rate_of(*coefficients, normal=1.0):
+    symbol = Symbol(*(np.full((1, 1, 1), float(each)) for each in [*coefficients, 0, 0]))
+    return boundary_rates(symbol, np.array([[normal]])).item()
+
+
+def misses(result, exact):
+    answers = [answer for step in result.steps for answer in step.goals.values()]
+    return [a for a in answers if a.error is not None and abs(a.value - exact) > a.error]
+
+
+@given(st.floats(0.1, 1e6), st.floats(1e-6, 1e6), st.sampled_from([-1, 1]))
+def test_a_layer_decays_at_the_root_of_the_symbol_whatever_its_sign(k, scale, sign):
+    a = sign * scale
+    assert rate_of(a * k**2, 0, a, 0) == pytest.approx(k)
+    assert rate_of(0, a * k, a, 0) == pytest.approx(k)
+    assert rate_of(0, a * k, a, 0, normal=-1.0) == pytest.approx(0, abs=1e-9 * k)  # an inflow
+    assert rate_of(0, 0, a * k**2, a) == pytest.approx(k)  # a taut plate
+    assert rate_of(a * k**4, 0, 0, a) == pytest.approx(k)  # one on a foundation
+    assert rate_of(-a * k**2, 0, a, 0) == rate_of(a, a, 0, 0) == 0
+
+
+def taut(cells, eps):
+    ends = ["left", "right"]
+    clamps = [Dirichlet(0, ends), Slope(0, ends)]
+    return goalfem.plate(goalfem.grid(cells), clamps, bending=eps**2, tension=1, source=1)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("degree", [2, 4])
+def test_the_moment_at_the_clamp_of_a_taut_beam_is_that_of_its_layer(degree):
+    """Outside the layer it is eps^2, and in it eps / 2 - eps^2."""
+    goal = PointValue([0], of="abs(moment[0, 0])")
+    result = goalfem.solve(taut(4, 1e-6), goal, tol=1e-9, degree=degree)
+    assert result.status == "converged" and not misses(result, 0.5e-6 - 1e-12)
+
+
+@pytest.mark.parallel
+def test_the_slope_at_an_insulated_outflow_is_zero():
+    """Outside the layer it is 1."""
+    problem = goalfem.diffusion(
+        goalfem.grid([4, 4]), [Dirichlet(0, "left")], conductivity=1e-5, velocity=[1, 0], source=1
+    )
+    goal = PointValue([1, 0.4], of=lambda u, domain: u.dx(0))
+    result = goalfem.solve(problem, goal, tol=0.05, degree=2)
+    assert result.status == "converged" and not misses(result, 0)
+
+
+def test_a_slope_at_an_inflow_needs_no_layer():
+    problem = goalfem.diffusion(
+        goalfem.grid(8), [Dirichlet(0, "left")], conductivity=1e-9, velocity=[1], source="cos(x)"
+    )
+    result = goalfem.solve(problem, PointValue([0], of=lambda u, domain: u.dx(0)), tol=1e-4)
+    assert not misses(result, 1) and len(result.steps) <= 4
+
+
+@pytest.mark.parallel
+def test_an_edge_whose_layer_is_beyond_max_dofs_gets_no_bar():
+    goal = Integral(of="moment[0, 0]", on="left")
+    result = goalfem.solve(taut([4, 4], 1e-8), goal, rtol=1e-2, max_dofs=100_000)
+    assert (result.status, result.error) == ("limit", None)
+    assert "boundary layer" in result.reason
+
+
+def test_a_point_beside_a_smeared_front_is_in_doubt():
+    inflow = [Dirichlet("y > 0.47", "left")]
+    problem = goalfem.diffusion(goalfem.grid([8, 8]), inflow, conductivity=1e-6, velocity=[1, 0])
+    result = goalfem.solve(problem, PointValue([0.8, 0.472]), rtol=1e-4, max_dofs=25_000)
+    assert not misses(result, (1 + math.erf(0.001 / 0.8e-6**0.5)) / 2)
+    (answer,) = result.steps[3].goals.values()
+    assert not next(check.passed for check in answer.checks if check.name == "layers")
