@@ -10,6 +10,7 @@ from goalfem.adaptivity.estimators.enrichment import Enrichment
 from goalfem.adaptivity.estimators.layers import Layers, layers_of
 from goalfem.adaptivity.estimators.locking import Locking, locking
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
+from goalfem.adaptivity.goals.functionals import PointValue
 from goalfem.adaptivity.level import Check, Estimate
 from goalfem.meshes.core import simplices
 from goalfem.meshes.domain import Domain
@@ -56,6 +57,7 @@ class Diagnosis:
     coefficients: Check | None = None
     peaks: Check | None = None
     layers: Check | None = None
+    boundary_values: Check | None = None
     shortfall: Shortfall | None = None
     signs: Locking | None = None
     """Those of the first mesh."""
@@ -78,7 +80,7 @@ class Diagnosis:
 
     def applied_to(self, estimate: Estimate) -> Estimate:
         made = self.shape, self.locking, self.waves, self.coefficients, self.peaks, self.layers
-        checks = tuple(filter(None, made))
+        checks = tuple(filter(None, (*made, self.boundary_values)))
         is_suspect = self.has_parity or not all(check.passed for check in checks)
         locks = self.locking is not None and not self.locking.passed
         estimate = replace(estimate, checks=checks, is_suspect=is_suspect, locks=locks)
@@ -114,6 +116,7 @@ def diagnose(enrichment: Enrichment, hats: PartitionOfUnity, last: Diagnosis) ->
         found = _with_layers(found, layers, primal)
     if found.shortfall is not None:
         return replace(found, signs=last.signs)
+    found = _with_boundary_values(found, enrichment)
     signs = last.signs or locking(enrichment, found.waves is not None)
     return _with_locking(found, signs, primal)
 
@@ -193,11 +196,25 @@ def _with_layers(found: Diagnosis, seen: Layers, primal: System) -> Diagnosis:
         shortfall = Shortfall(why, (excess > 1) * 1.0, reduction, least / domain.cell_count)
         check = Check("layers", False, f"{why.capitalize()}.")
         return replace(found, layers=check, shortfall=shortfall)
-    if parallel.largest(comm, seen.inside) > most:
-        finding = "A layer could pass the goal's point that is too thin for the cells there."
+    if parallel.largest(comm, seen.felt) > most:
+        finding = (
+            "Where the goal looks, the equation admits a layer that is thinner than the cells."
+        )
         return replace(found, layers=Check("layers", False, finding))
     finding = "Where the goal looks, the cells carry the layers that the equation admits."
     return replace(found, layers=Check("layers", True, finding))
+
+
+def _with_boundary_values(found: Diagnosis, enrichment: Enrichment) -> Diagnosis:
+    """Their error cancels in an integral, but not at a point."""
+    comm, gap = enrichment.space.comm, enrichment.boundary_gap
+    points = [e.assembled for e in enrichment.goals.values() if isinstance(e.goal, PointValue)]
+    if not points or not parallel.anywhere(comm, gap):
+        return found
+    if not parallel.anywhere(comm, gap * sum(abs(each.load()) for each in points)):
+        return found
+    finding = "The goal's point lies in a cell whose boundary values are only approximated."
+    return replace(found, boundary_values=Check("boundary values", False, finding))
 
 
 def _uncarried(seen: waves.Waves, most: float, primal: System, named: str) -> Shortfall | None:

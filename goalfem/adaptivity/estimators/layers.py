@@ -12,6 +12,7 @@ tell on which side of it a point lies.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -36,49 +37,76 @@ class Layers:
     """Of a boundary layer, beside a point at which a goal takes a derivative."""
     along_facets: FloatArray
     """Likewise where a goal integrates second derivatives, and a condition is weak."""
-    inside: FloatArray
-    """Of an interior layer, at a goal's point."""
+    felt: FloatArray
+    """Of a layer that the cells feel, but may misjudge: at a goal's point, or under its flux."""
+
+
+class _Places(NamedTuple):
+    """Flags (owned cell, its facet) for where the goals look."""
+
+    values: BoolArray
+    """At points."""
+    slopes: BoolArray
+    """Likewise."""
+    fluxes: BoolArray
+    curvatures: BoolArray
 
 
 def layers_of(
     system: System, goals: Iterable[EnrichedGoal], hats: PartitionOfUnity
 ) -> Layers | None:
     """None if the forms rule them out. It is collective."""
-    domain = system.domain
-    points: list[ufl.Integral] = []
-    slopes, curvatures = points.copy(), points.copy()
-    for each in goals:
-        if isinstance(each.goal, Reaction):  # it is taken from the residual
-            continue
-        form = each.assembled.form
-        if isinstance(each.goal, PointValue):
-            points += form.integrals()
-            slopes += form.integrals() * has_derivatives(form, system.u, 1)
-        elif has_derivatives(form, system.u, 2):
-            curvatures += form.integrals()
-    if not points and not curvatures:
-        return None
-    if (integrated := symbol_by_cell(system.form, system.u, domain, of_layers=True)) is None:
+    domain, goals = system.domain, [each for each in goals if _can_look(each, system)]
+    integrated = symbol_by_cell(system.form, system.u, domain, of_layers=True) if goals else None
+    if integrated is None:
         return None
     symbol = Symbol(*(each / domain.volumes[:, None, None] for each in integrated))
+    places, outer = _places(goals, system), domain.boundary().pairs
+    spans, (cells, facets) = _boundary_spans(symbol, domain, outer), outer.T
 
-    corners = hats.from_cells(_facets(slopes, domain).any(axis=1) * 1.0) > 0
-    beside = corners[domain.vertices[: domain.owned][:, simplices.facet_corners(domain.dim)]]
-    weak = _facets(system.form.integrals_by_type("exterior_facet"), domain)
-    outer = domain.boundary().pairs
-    cells, facets = outer.T
-    spans = _boundary_spans(symbol, domain, outer)
-
-    def by_cell(chosen: BoolArray) -> FloatArray:
+    def at_boundary(flags: BoolArray) -> FloatArray:
         found = np.zeros(domain.owned)
-        np.maximum.at(found, cells, spans * chosen[cells, facets])
+        np.maximum.at(found, cells, spans * flags[cells, facets])
         return found
 
-    return Layers(
-        by_cell(beside.any(axis=2)),
-        by_cell(weak & _facets(curvatures, domain)),
-        _interior_spans(symbol, domain, np.flatnonzero(_facets(points, domain).any(axis=1))),
+    def beside(flags: BoolArray) -> BoolArray:
+        corners = hats.from_cells(flags.any(axis=1) * 1.0) > 0
+        of_cells = corners[domain.vertices[: domain.owned]]
+        return of_cells[:, simplices.facet_corners(domain.dim)].any(axis=2)
+
+    weak = _flags(system.form.integrals_by_type("exterior_facet"), domain)
+    felt = (
+        at_boundary(places.fluxes | beside(places.values)),
+        _interior_spans(symbol, domain, places.values, along_flow=False),
+        _interior_spans(symbol, domain, places.slopes, along_flow=True),
     )
+    return Layers(
+        at_boundary(beside(places.slopes)), at_boundary(weak & places.curvatures), np.max(felt, 0)
+    )
+
+
+def _can_look(goal: EnrichedGoal, system: System) -> bool:
+    """A layer's share of any other goal shrinks with its width."""
+    form = goal.assembled.form
+    order = 1 if form.integrals_by_type("exterior_facet") else 2
+    return isinstance(goal.goal, PointValue | Reaction) or has_derivatives(form, system.u, order)
+
+
+def _places(goals: Iterable[EnrichedGoal], system: System) -> _Places:
+    domain = system.domain
+    values, slopes, fluxes, curvatures = (_flags((), domain) for _ in _Places._fields)
+    for each in goals:
+        goal, form = each.goal, each.assembled.form
+        covered = _flags(form.integrals(), domain)
+        if isinstance(goal, Reaction):  # it is taken from the residual, and not from derivatives
+            fluxes[*domain.boundary(goal.on, goal.where).pairs.T] = True
+        elif isinstance(goal, PointValue):
+            values |= covered
+            slopes |= covered & has_derivatives(form, system.u, 1)
+        else:
+            fluxes |= covered
+            curvatures |= covered & has_derivatives(form, system.u, 2)
+    return _Places(values, slopes, fluxes, curvatures)
 
 
 def boundary_rates(symbol: Symbol[FloatArray], normals: FloatArray) -> FloatArray:
@@ -102,17 +130,22 @@ def _boundary_spans(symbol: Symbol[FloatArray], domain: Domain, pairs: IntArray)
     return abs(heights) * boundary_rates(Symbol(*(each[cells] for each in symbol)), outward)
 
 
-def _interior_spans(symbol: Symbol[FloatArray], domain: Domain, cells: IntArray) -> FloatArray:
+def _interior_spans(
+    symbol: Symbol[FloatArray], domain: Domain, flags: BoolArray, along_flow: bool
+) -> FloatArray:
+    """The dual of a slope at a point has a layer `along_flow` too, which upwinding distorts."""
+    cells = np.flatnonzero(flags.any(axis=1))
     c, b, a = (each[cells] for each in symbol[:3])
-    speed = np.linalg.norm(b, axis=2, keepdims=True) * (domain.dim > 1)
     with np.errstate(all="ignore"):
-        rates = np.sqrt(np.maximum(c / a, 0) + speed / (abs(a) * domain.extent.max()))
+        along = np.linalg.norm(b, axis=2, keepdims=True) / abs(a)
+        squares = along**2 if along_flow else along / domain.extent.max() * (domain.dim > 1)
+        rates = np.nan_to_num(np.sqrt(np.maximum(c / a, 0) + squares), posinf=0)
     extents, spans = np.ptp(domain.corners_of(cells), axis=1), np.zeros(domain.owned)
-    spans[cells] = (np.nan_to_num(rates, posinf=0) * extents[:, None]).max(axis=(1, 2), initial=0)
+    spans[cells] = (rates * extents[:, None]).max(axis=(1, 2), initial=0)
     return spans
 
 
-def _facets(integrals: Iterable[ufl.Integral], domain: Domain) -> BoolArray:
+def _flags(integrals: Iterable[ufl.Integral], domain: Domain) -> BoolArray:
     """Flags (owned cell, its facet) for the outer facets and the cells that integrals cover."""
     flags = np.zeros((domain.owned, domain.dim + 1), dtype=bool)
     for integral in integrals:
