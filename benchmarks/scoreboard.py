@@ -188,7 +188,7 @@ def summary(name: str, found: Sequence[Score]) -> dict[str, object]:
         "worst": max(worst, default=None),
         "width": statistics.median(widths) if widths else None,
         "effectivity": statistics.median(effectivities) if effectivities else None,
-        "dofs": statistics.median(run[0].dofs for run in runs.values()),
+        "dofs": float(statistics.median(run[0].dofs for run in runs.values())),
     }
 
 

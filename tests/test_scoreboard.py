@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 BOARD = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "scoreboard.py"))
+RANDOM = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "random_problems.py"))
 
 
 def scores(name, raised, loosening):
@@ -67,3 +68,9 @@ def test_what_is_out_of_reach_ends_at_a_limit_that_says_why(name, reason, has_ba
     assert reason in score.reason
     assert (score.bar is not None) == has_bar
     assert score.is_covered
+
+
+@pytest.mark.parametrize(("dim", "count"), [(1, 12), (2, 4)])
+def test_the_bar_holds_on_some_random_problems(dim, count):
+    shares = [share for seed in range(count) for share in RANDOM["outcome"](seed, dim).shares]
+    assert shares and max(shares) <= 1

@@ -163,3 +163,12 @@ def test_a_goal_that_switches_on_in_a_thin_skin_is_not_zero():
     problem = goalfem.diffusion(goalfem.grid(8), [Dirichlet("x")])
     result = goalfem.solve(problem, goalfem.Integral(of="u > 0.9999"), tol=1e-6)
     assert abs(result.value - 1e-4) <= result.error <= 1e-6
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("degree", [1, 3])
+def test_a_point_on_a_held_side_has_the_value_that_is_given_there(degree):
+    problem = goalfem.diffusion(goalfem.grid([8, 8]), [Dirichlet("sin(pi*y)*(1 - x)")], source=9)
+    result = goalfem.solve(problem, PointValue([0, 0.43]), tol=1e-3, degree=degree)
+    assert abs(result.value - math.sin(0.43 * math.pi)) <= result.error <= 1e-3
+    assert not checks(result)["boundary values"] and checks(result)["witness"]

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import goalfem
-from goalfem import Dirichlet, Integral, PointValue, Slope
+from goalfem import Dirichlet, Integral, PointValue, Reaction, Slope
 from goalfem.adaptivity.estimators.layers import boundary_rates
 from goalfem.solvers.forms.symbol import Symbol
 
@@ -16,6 +16,11 @@ from goalfem.solvers.forms.symbol import Symbol
 def rate_of(*coefficients, normal=1.0):
     symbol = Symbol(*(np.full((1, 1, 1), float(each)) for each in [*coefficients, 0, 0]))
     return boundary_rates(symbol, np.array([[normal]])).item()
+
+
+def checks(result):
+    (answer,) = result.goals.values()
+    return {check.name: check.passed for check in answer.checks}
 
 
 def misses(result, exact):
@@ -81,5 +86,19 @@ def test_a_point_beside_a_smeared_front_is_in_doubt():
     problem = goalfem.diffusion(goalfem.grid([8, 8]), inflow, conductivity=1e-6, velocity=[1, 0])
     result = goalfem.solve(problem, PointValue([0.8, 0.472]), rtol=1e-4, max_dofs=25_000)
     assert not misses(result, (1 + math.erf(0.001 / 0.8e-6**0.5)) / 2)
-    (answer,) = result.steps[3].goals.values()
-    assert not next(check.passed for check in answer.checks if check.name == "layers")
+    assert not checks(result.steps[3])["layers"]
+
+
+@pytest.mark.parallel
+def test_the_flux_of_a_faint_layer_is_not_taken_for_smooth_error():
+    """The smooth part has no slope there, and the layer has the height 1e-5."""
+    eps = 2e-7
+    smooth = "(cos(3*x)/(1 + 2e-7*(9 + pi^2)))*sin(pi*y)"
+    sides = [Dirichlet(smooth), Dirichlet(f"{smooth} + 1e-5*sin(pi*y)", "left")]
+    problem = goalfem.diffusion(
+        goalfem.grid([8, 8]), sides, conductivity=eps, reaction=1, source="cos(3*x)*sin(pi*y)"
+    )
+    result = goalfem.solve(problem, Reaction("left"), tol=5e-10, degree=3, max_dofs=20_000)
+    exact = 2 / math.pi * 1e-5 * math.sqrt(eps + (eps * math.pi) ** 2)
+    assert result.status == "limit" or abs(result.value - exact) <= result.error
+    assert not checks(result)["layers"]

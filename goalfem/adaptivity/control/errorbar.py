@@ -27,6 +27,9 @@ _LEAST_FACTOR = 0.1
 # The decay of a linear function's coefficients says least about its next one. With 0.1, the bar
 # misses on heated-patch and thin-outflow-rod.
 _LEAST_FACTOR_IF_LINEAR = 0.2
+# On the least factor, while only two meshes give evidence. Most misses among the random problems
+# are on such a first bar.
+_FIRST_BAR_MARGIN = 1.5
 # A factor that has grown may do so again, as a weak singularity emerges from a smooth error.
 # Without this, the bar misses on shaken-block.
 _MOST_GROWTH = 2.0
@@ -85,7 +88,7 @@ def bar(now: Estimate, earlier: Sequence[Estimate], degree: int) -> Bar:
         return Bar(checks=now.checks, why_none=TOO_FEW, if_witnessed=if_witnessed)
     last, before = coarser[:2]
     newer, older = _factor(last, now), _factor(before, now) * _gain(before, last, now, degree)
-    least = _least_factor(now, degree)
+    least = _least_factor(now, degree) * (_FIRST_BAR_MARGIN if len(coarser) == 2 else 1)
     grown = newer * min(newer / max(older, _LEAST_FACTOR), _MOST_GROWTH) * now.predicted_remainder
     plain = SAFETY * max(_forecast(max(newer, older, least), now, now), grown) + drift
     implied, check = _held_against_changes(before, last, now, least, plain + fixed)
