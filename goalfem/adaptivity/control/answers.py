@@ -18,6 +18,7 @@ _EVIDENCE = {
     "rough": "predicted_remainder",
     "scale": "scale",
     "solver": "solver_error",
+    "galerkin": "galerkin_remainder",
     "data_share": "data_share",
     "geometry_floor": "geometry_floor",
     "witness_change": "witness_change",

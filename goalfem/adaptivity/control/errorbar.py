@@ -30,6 +30,10 @@ _LEAST_FACTOR_IF_LINEAR = 0.2
 # On the least factor, while only two meshes give evidence. Most misses among the random problems
 # are on such a first bar.
 _FIRST_BAR_MARGIN = 1.5
+# Uniform meshes show too small a factor, since S is largest where a lower coefficient vanishes by
+# chance. Without these, a fifth of the bars miss on energies of products of sines. The power
+# halves the factor where 4% of the indicators have the other sign.
+_LEAST_FACTOR_IF_ALIGNED, _ALIGNMENT_POWER = 1.5, 8
 # A factor that has grown may do so again, as a weak singularity emerges from a smooth error.
 # Without this, the bar misses on shaken-block.
 _MOST_GROWTH = 2.0
@@ -80,7 +84,7 @@ def bar(now: Estimate, earlier: Sequence[Estimate], degree: int) -> Bar:
         change = _change(earlier[-1], now)
         finding = f"The indicators show only round-off, and the value moved by {change:.1e} more."
         checks = (*now.checks, Check("forecast", True, finding))
-        return Bar(SAFETY * (now.indicator_sum + change), fixed, checks)
+        return Bar(SAFETY * (now.indicator_sum + now.saturation_remainder + change), fixed, checks)
 
     coarser, drift = _coarser(now, earlier)
     if len(coarser) < 2:
@@ -91,6 +95,8 @@ def bar(now: Estimate, earlier: Sequence[Estimate], degree: int) -> Bar:
     least = _least_factor(now, degree) * (_FIRST_BAR_MARGIN if len(coarser) == 2 else 1)
     grown = newer * min(newer / max(older, _LEAST_FACTOR), _MOST_GROWTH) * now.predicted_remainder
     plain = SAFETY * max(_forecast(max(newer, older, least), now, now), grown) + drift
+    if degree > 1:
+        plain = max(plain, SAFETY * _uncancelled(now))
     implied, check = _held_against_changes(before, last, now, least, plain + fixed)
     return _beyond_doubt(Bar(plain, fixed, (*now.checks, check)), implied, witnessed, now, degree)
 
@@ -161,6 +167,12 @@ def _least_factor(now: Estimate, degree: int) -> float:
     if not now.predicted_remainder:
         return 0.0
     return _LEAST_FACTOR if degree > 1 else _LEAST_FACTOR_IF_LINEAR
+
+
+def _uncancelled(now: Estimate) -> float:
+    """Where all indicators have one sign, as for an energy, no cell's error cancels another's."""
+    alignment = min(abs(now.estimate) / (now.indicator_sum or math.inf), 1.0)
+    return _LEAST_FACTOR_IF_ALIGNED * alignment**_ALIGNMENT_POWER * now.galerkin_remainder
 
 
 def _forecast(factor: float, level: Estimate, now: Estimate) -> float:

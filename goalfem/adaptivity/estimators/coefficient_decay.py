@@ -74,17 +74,17 @@ class RemainderPredictor:
     def decay_of(self, values: FloatArray) -> FloatArray:
         return self._hats.mean(decay(self._space, values))
 
-    def of_galerkin(
-        self,
-        of_z: FloatArray,
-        weight: FloatArray,
-        upwinding_of_dual: FloatArray | float,
-        upwinding_of_weight: FloatArray | float,
-    ) -> FloatArray:
+    def of_galerkin(self, of_z: FloatArray, weight: FloatArray) -> FloatArray:
         """From norms on each cell, in which nothing cancels by parity."""
         products = self._hats.from_cells(self._residuals * self._norms(weight * self._scales))
-        products *= _PRODUCT_WEIGHT[self._space.domain.dim]
-        return of_z * (self.of_u * products + of_z * upwinding_of_dual + upwinding_of_weight)
+        return _PRODUCT_WEIGHT[self._space.domain.dim] * of_z * self.of_u * products
+
+    @staticmethod
+    def of_upwinding(
+        of_z: FloatArray, of_dual: FloatArray | float, of_weight: FloatArray | float
+    ) -> FloatArray:
+        """From the streamline diffusion against the dual's interpolant, and against the weight."""
+        return of_z * (of_z * np.abs(of_dual) + np.abs(of_weight))
 
     def of_solution(self, indicators: FloatArray | float) -> FloatArray:
         """For errors that u alone decides."""

@@ -32,7 +32,7 @@ _DEGREE_FOR_WAVES = {1: 8, 2: 5, 3: 3}
 _DEGREE_IF_INDEFINITE = 3  # loudspeaker-in-a-box takes a quarter of the time of degree 2
 # Across the domain. The lowest mode of a held square has 4.4.
 _FEW_RADIANS, _MANY_RADIANS = 4.0, 16.0
-_MOST_LAYER_HALVINGS = 2.0  # in a step: more would fill the cells at a point, and not grade them
+_MOST_GRADED_HALVINGS = 2.0  # in a step: more would fill the cells, and not grade them
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +121,22 @@ def diagnose(enrichment: Enrichment, hats: PartitionOfUnity, last: Diagnosis) ->
     return _with_locking(found, signs, primal)
 
 
+def diagnose_modes(
+    primal: System, value: float, hats: PartitionOfUnity, last: Diagnosis
+) -> Diagnosis:
+    """A mode below the eigenvalue `value` must not be missing. It is collective."""
+    found, named = diagnose_mesh(primal.domain, last), "a lower mode could have waves"
+    seen, in_corners = waves.waves_of_modes(primal, value, hats)
+    shortfall = _uncarried(seen, primal.degree, primal, named) if seen else None
+    why = "a lower mode could lie in a corner that the mesh does not resolve"
+    shortfall = shortfall or _graded(in_corners / primal.degree, primal, why)
+    if not seen and not shortfall:
+        return found
+    finding = shortfall.why if shortfall else "each cell carries the waves of any lower mode"
+    check = Check("waves", not shortfall, f"{finding.capitalize()}.")
+    return replace(found, waves=check, shortfall=shortfall)
+
+
 def _with_locking(found: Diagnosis, signs: Locking, primal: System) -> Diagnosis:
     found = replace(found, signs=signs)
     if not found.is_stiff:
@@ -188,12 +204,10 @@ def _with_layers(found: Diagnosis, seen: Layers, primal: System) -> Diagnosis:
     """A polynomial feels a layer inside its cell down to h / p, and at a facet down to h / p^2."""
     domain, comm, most = primal.domain, primal.domain.comm, primal.degree + 2
     excess = np.maximum(seen.at_points, seen.along_facets) / most**2
-    if (worst := parallel.largest(comm, excess)) > 1:
-        why = "a goal takes derivatives where a boundary layer may lie, which the mesh would miss"
+    why = "a goal takes derivatives where a boundary layer may lie, which the mesh would miss"
+    if shortfall := _graded(excess, primal, why):
         count = parallel.total(comm, (seen.along_facets / most**2) ** (domain.dim - 1))
-        halvings = min(np.log2(2 * worst), _MOST_LAYER_HALVINGS)
-        reduction, least = 4.0 ** (primal.degree * halvings), count * primal.space.size
-        shortfall = Shortfall(why, (excess > 1) * 1.0, reduction, least / domain.cell_count)
+        shortfall = replace(shortfall, least_dofs=count * primal.space.size / domain.cell_count)
         check = Check("layers", False, f"{why.capitalize()}.")
         return replace(found, layers=check, shortfall=shortfall)
     if parallel.largest(comm, seen.felt) > most:
@@ -215,6 +229,14 @@ def _with_boundary_values(found: Diagnosis, enrichment: Enrichment) -> Diagnosis
         return found
     finding = "The goal's point lies in a cell whose boundary values are only approximated."
     return replace(found, boundary_values=Check("boundary values", False, finding))
+
+
+def _graded(excess: FloatArray, primal: System, why: str) -> Shortfall | None:
+    """If any cell is too large by its `excess`, for something that lies at its border."""
+    if not (worst := parallel.largest(primal.domain.comm, excess)) > 1:
+        return None
+    halvings = min(np.log2(2 * worst), _MOST_GRADED_HALVINGS)
+    return Shortfall(why, (excess > 1) * 1.0, 4.0 ** (primal.degree * halvings))
 
 
 def _uncarried(seen: waves.Waves, most: float, primal: System, named: str) -> Shortfall | None:

@@ -53,6 +53,7 @@ class GoalEstimate:
     """What the correction is predicted to leave, up to a factor, at the vertices."""
     decays: Decays | None
     """Those of the coefficients of u and z, at the vertices."""
+    galerkin_remainder: float
     data_share: float
     round_off_floor: float
     """It is infinite if the correction is no finite number."""
@@ -75,6 +76,7 @@ class _WeightedResidual(NamedTuple):
     data_share: float
     remainder: FloatArray | None = None
     decays: Decays | None = None
+    galerkin_remainder: float = 0.0
 
 
 class DwrEstimator:
@@ -166,6 +168,7 @@ class DwrEstimator:
                 sizes=np.abs(weighted.indicators),
                 remainder=weighted.remainder,
                 decays=weighted.decays,
+                galerkin_remainder=weighted.galerkin_remainder,
                 data_share=weighted.data_share,
                 round_off_floor=floor,
                 geometry_floor=roundoff_geometry.relative_deviation(space.domain) * magnitude,
@@ -205,16 +208,16 @@ class DwrEstimator:
             share = self._share(from_data, from_data + abs(galerkin + upwinding))
             return _WeightedResidual(value, indicators, algebraic, share)
         # The slope of the weight meets the part of the residual that the weight misses.
-        of_weight = np.abs(self._upwinding(enriched, dual.weight))
+        of_weight = self._upwinding(enriched, dual.weight)
         of_z = predictor.decay_of(z)
         from_data = predictor.of_solution(boundary) + predictor.of_quadrature(quadrature, galerkin)
-        whole = from_data + predictor.of_galerkin(of_z, dual.weight, np.abs(upwinding), of_weight)
+        unstabilised = from_data + predictor.of_galerkin(of_z, dual.weight)
+        whole = unstabilised + predictor.of_upwinding(of_z, upwinding, of_weight)
         # The decay is that of the values, and each derivative in the energy slows that of u and z.
         remainder = whole * (self._system.problem.order / 2) ** 2
-        decays = predictor.of_u, of_z
-        return _WeightedResidual(
-            value, indicators, algebraic, self._share(from_data, whole), remainder, decays
-        )
+        share, decays = self._share(from_data, whole), (predictor.of_u, of_z)
+        summed = parallel.total(enriched.comm, unstabilised[: hats.owned])
+        return _WeightedResidual(value, indicators, algebraic, share, remainder, decays, summed)
 
     def _share(self, part: FloatArray, whole: FloatArray) -> float:
         comm, owned = self._system.space.comm, slice(self._hats.owned)
@@ -259,12 +262,14 @@ class DwrEstimator:
             if not np.isfinite(value):  # the step has left the range of the formulas
                 corrected[name] = replace(linear, round_off_floor=np.inf)
                 continue
-            sizes, remainder = abs(value - linear.value) * energy, linear.remainder
-            if self._predictor is not None and remainder is not None:
-                remainder = remainder + self._predictor.of_solution(sizes)
-            corrected[name] = replace(
-                linear, value=value, sizes=linear.sizes + sizes, remainder=remainder
-            )
+            sizes = abs(value - linear.value) * energy
+            corrected[name] = replace(linear, value=value, sizes=linear.sizes + sizes)
+            if self._predictor is not None and linear.remainder is not None:
+                more = self._predictor.of_solution(sizes)
+                summed = linear.galerkin_remainder + parallel.total(space.comm, more[: hats.owned])
+                corrected[name] = replace(
+                    corrected[name], remainder=linear.remainder + more, galerkin_remainder=summed
+                )
         return corrected
 
     def _with_shape_error(

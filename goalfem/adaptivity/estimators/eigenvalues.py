@@ -8,12 +8,16 @@ The enriched space supplies k and z. This identity gives the indicators.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from goalfem.adaptivity.estimators import roundoff_geometry
+from goalfem.adaptivity.estimators.coefficient_decay import RemainderPredictor, has_decay
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
+from goalfem.adaptivity.estimators.singularities import Decays
 from goalfem.adaptivity.goals.eigenvalue import Eigenvalue
 from goalfem.adaptivity.level import Estimate
 from goalfem.errors import SolveError
@@ -25,6 +29,11 @@ from goalfem.typing import FloatArray
 # Eigenvalues within so many times the estimate may change places under refinement. It is the bar's
 # safety factor.
 _CLUSTER_WIDTH = 3.0
+# A singular mode may yet move by so many times its indicators' sum: the ratio q / (1 - q) of
+# `singularities` at its least rate.
+_MOST_MOVE = 30.0
+# A neighbour that is resolved so much worse is no longer covered by the goal's own history.
+_MOST_LAG = 4.0
 _IMAGINARY_SHARE = 1e-8  # a double root moves by the square root of the rounding unit
 
 
@@ -35,6 +44,14 @@ class Eigenpairs:
     space: Space
     values: NDArray[np.inexact]
     vectors: list[FloatArray]
+
+
+class Sizes(NamedTuple):
+    """At the vertices. The predicted `remainder` is zero where the decay is not known."""
+
+    indicators: FloatArray
+    remainder: FloatArray
+    decays: Decays | None = None
 
 
 class EigenvalueEstimator:
@@ -59,14 +76,25 @@ class EigenvalueEstimator:
             raise SolveError(f"eigenvalue {goal.number} is complex: {value:.6g}.")
         return value.real
 
-    def sizes(self, goal: Eigenvalue) -> FloatArray:
-        """Those of the indicators, at the vertices. A cluster is refined for as a whole."""
+    def sizes(self, goal: Eigenvalue) -> Sizes:
+        """A cluster is refined for as a whole. The decays are those of the goal's own mode."""
         value, raw = self.value(goal), self._primal.values[goal.number - 1].real
-        cluster = np.flatnonzero(abs(self._values - value) <= _CLUSTER_WIDTH * abs(raw - value))
-        sizes = sum(
-            map(self._weighted_residual, cluster.tolist()), np.zeros(len(self._hats.points))
-        )
-        return abs(goal.scale) * sizes / max(len(cluster), 1)
+        cluster = abs(self._values - value) <= _CLUSTER_WIDTH * abs(raw - value)
+        cluster[goal.number - 1] = True
+        indicators, remainder = abs(goal.scale) * self._sizes[cluster].mean(axis=0)
+        return Sizes(indicators, remainder, self._modes[goal.number - 1].decays)
+
+    def overtaking(self, goal: Eigenvalue, own: float) -> tuple[float, Sizes]:
+        """How far a neighbour could yet move past the goal; and the sizes of all that could.
+
+        `own` is the sum of the goal's indicators. It is collective.
+        """
+        sizes = abs(goal.scale) * self._sizes
+        sums = self._space.comm.allreduce(sizes[:, 0, : self._hats.owned].sum(axis=1))
+        past = _MOST_MOVE * sums - abs(goal.scale * (self._values - self.value(goal)))
+        rivals = (past > 0) & (sums > _MOST_LAG * own)
+        indicators, remainder = sizes[rivals].max(axis=0, initial=0)
+        return past[rivals].max(initial=0), Sizes(indicators, remainder)
 
     def estimate(self, goal: Eigenvalue) -> Estimate:
         space, pencil, index = self._space, self._pencil, goal.number - 1
@@ -81,6 +109,7 @@ class EigenvalueEstimator:
         floor = roundoff_geometry.weighted_round_off(space, scales, right, left / mass)
         # An eigenvalue of a second-order operator scales as a length to the power -2.
         floor += 2 * roundoff_geometry.relative_floor(space.domain) * abs(value)
+        floor += np.finfo(float).eps * float(np.abs(self._values).max())  # which bounds a zero
         geometry_error = 0.0
         if space.domain.is_curved:
             with roundoff_geometry.simpler_shape(space.domain):
@@ -94,12 +123,29 @@ class EigenvalueEstimator:
             geometry_floor=2 * roundoff_geometry.relative_deviation(space.domain) * size,
         )
 
-    def _weighted_residual(self, index: int) -> FloatArray:
+    @cached_property
+    def _modes(self) -> list[Sizes]:
+        return [self._weighted_residual(index) for index in range(len(self._values))]
+
+    @cached_property
+    def _sizes(self) -> FloatArray:
+        """(mode, indicators or remainder, vertex)"""
+        return np.array([each[:2] for each in self._modes])
+
+    def _weighted_residual(self, index: int) -> Sizes:
         """For the combination of primal modes that is nearest to an enriched one."""
         space, primal, prolonged = self._space, self._primal.space, self._prolonged
         raw, right, left = self._primal.values[index].real, self._rights[index], self._lefts[index]
         gram, overlaps = (space.comm.allreduce(prolonged @ other) for other in (prolonged.T, right))
         stiffness, mass = self._pencil.applied(np.linalg.lstsq(gram, overlaps)[0] @ prolonged)
+        residual = (stiffness - raw * mass) / space.dot(left, self._pencil.applied(right)[1])
         weight = left - interpolated(interpolated(left, space, primal), primal, space)
-        terms = (stiffness - raw * mass) * weight / space.dot(left, self._pencil.applied(right)[1])
-        return np.abs(self._hats.from_unknowns(space, terms))
+        indicators = np.abs(self._hats.from_unknowns(space, residual * weight))
+        if len(space.fields) > 1 or not has_decay(space):
+            return Sizes(indicators, np.zeros_like(indicators))
+        scales = abs(self._pencil.diagonal()) ** 0.5  # zero at fixed unknowns
+        predictor = RemainderPredictor(
+            space, self._hats, right, residual * (scales > 0), np.where(scales > 0, scales, 1)
+        )
+        of_z = predictor.decay_of(left)
+        return Sizes(indicators, predictor.of_galerkin(of_z, weight), (predictor.of_u, of_z))

@@ -58,12 +58,17 @@ class PartitionOfUnity:
         """The mean log2 of the sizes of the cells around each vertex."""
         return self.mean(np.log2(self.domain.volumes)) / self.domain.dim
 
-    @cached_property
+    @property
     def reentrant(self) -> BoolArray:
         """Which vertices of the boundary have a wide angle inside the domain."""
+        return self.angles > _REENTRANT
+
+    @cached_property
+    def angles(self) -> FloatArray:
+        """The domain's angle at each vertex of the boundary, as a share of a whole one; else 0."""
         domain, count = self.domain, len(self.points)
         if domain.dim == 1:
-            return np.zeros(count, dtype=bool)
+            return np.zeros(count)
         cells, facets = domain.boundary().pairs.T
         outer = self._of_cells[cells[:, None], simplices.facet_corners(domain.dim)[facets]]
         is_outer = self._ghost_scatter.shared(np.bincount(outer.ravel(), None, count) * 1.0) > 0
@@ -72,7 +77,7 @@ class PartitionOfUnity:
             cells[:, None], (places[:, None] + np.arange(domain.dim + 1)) % (domain.dim + 1)
         ]
         shares = np.bincount(rolled[:, 0], simplices.first_angles(self.points[rolled]), count)
-        return self._ghost_scatter.shared(shares.astype(float)) > _REENTRANT
+        return self._ghost_scatter.shared(shares.astype(float))
 
     def mean(self, values: FloatArray) -> FloatArray:
         """The mean of the values of the cells around each vertex."""

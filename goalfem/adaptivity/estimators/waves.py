@@ -13,6 +13,7 @@ very reason. Two things are asked:
 from dataclasses import dataclass
 
 import numpy as np
+from dolfinx import fem
 
 from goalfem import parallel
 from goalfem.adaptivity.estimators.enrichment import Enrichment
@@ -24,6 +25,7 @@ from goalfem.solvers.discrete.system import ConstrainedSolver, System
 from goalfem.solvers.forms.compilation import symbol_by_cell
 from goalfem.solvers.forms.symbol import Symbol
 from goalfem.solvers.linalg.matrices import times
+from goalfem.solvers.problem import Eigenproblem
 from goalfem.typing import FloatArray
 
 # Inverse iterations. A mode that is much nearer to resonance than the rest needs only one or two.
@@ -53,6 +55,26 @@ def waves_of(system: System) -> Waves | None:
     )
 
 
+def waves_of_modes(
+    system: System, value: float, hats: PartitionOfUnity
+) -> tuple[Waves | None, FloatArray]:
+    """Those that an eigenproblem's modes up to `value` can have. It is collective.
+
+    A corner of the angle t draws a state to itself as if the boundary's reaction were 1 / sin(t/2)
+    times as strong. The array has k h with that factor, for each owned cell.
+    """
+    assert isinstance(system.problem, Eigenproblem)
+    domain, test = system.domain, system.form.arguments()[0]
+    mass = fem.Constant(domain.mesh, value) * system.problem.mass(system.u, test, domain)
+    if (symbol := symbol_by_cell(system.form - mass, system.u, domain)) is None:
+        return None, np.zeros(domain.owned)
+    angles = np.where(hats.angles > 0, hats.angles, 1)[domain.vertices[: domain.owned]]
+    sines = np.sin(np.pi * angles.min(axis=1).clip(max=0.5))
+    drawn = symbol._replace(surface_reaction=symbol.surface_reaction / sines[:, None, None])
+    waves = _waves(domain, wave_numbers(symbol, domain.volumes))
+    return waves, _phases(domain, wave_numbers(drawn, domain.volumes))
+
+
 def waves_of_coefficients(system: System) -> Waves | None:
     """Likewise those of the coefficients, of which a long cell sees only the arithmetic mean."""
     domain, integrands = system.domain, [each.integrand() for each in system.form.integrals()]
@@ -68,8 +90,11 @@ def _waves(domain: Domain, numbers: FloatArray) -> Waves | None:
     volume = parallel.total(domain.comm, numbers.max(axis=1) ** domain.dim * domain.volumes)
     if not volume > 1:
         return None
-    extents = np.ptp(domain.corners_of(slice(domain.owned)), axis=1)
-    return Waves((numbers * extents).max(axis=1), parallel.largest(domain.comm, numbers), volume)
+    return Waves(_phases(domain, numbers), parallel.largest(domain.comm, numbers), volume)
+
+
+def _phases(domain: Domain, numbers: FloatArray) -> FloatArray:
+    return (numbers * np.ptp(domain.corners_of(slice(domain.owned)), axis=1)).max(axis=1)
 
 
 def wave_numbers(symbol: Symbol[FloatArray], volumes: FloatArray) -> FloatArray:

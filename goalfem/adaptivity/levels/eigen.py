@@ -8,11 +8,13 @@ from typing import Self
 import numpy as np
 from dolfinx import fem
 
-from goalfem.adaptivity.estimators.diagnosis import Diagnosis, diagnose_mesh
+from goalfem import parallel
+from goalfem.adaptivity.control.errorbar import SAFETY
+from goalfem.adaptivity.estimators.diagnosis import Diagnosis, diagnose_modes
 from goalfem.adaptivity.estimators.eigenvalues import Eigenpairs, EigenvalueEstimator
-from goalfem.adaptivity.estimators.indicators import localise
+from goalfem.adaptivity.estimators.indicators import Indicators, localise
 from goalfem.adaptivity.goals.eigenvalue import Eigenvalue
-from goalfem.adaptivity.level import AnyLevel, Solution
+from goalfem.adaptivity.level import AnyLevel, Check, Estimate, Solution
 from goalfem.adaptivity.levels.fields import solution_fields
 from goalfem.adaptivity.levels.h_level import CellEstimation, HLevel
 from goalfem.adaptivity.levels.transfer import Transfer
@@ -64,22 +66,49 @@ class EigenLevel(HLevel):
             pencil = Pencil(System(self.problem, self.domain, self.degree + 1, self.petsc_options))
             estimator = EigenvalueEstimator(solution.pairs, pencil, self.hats)
         estimates, indicators = {}, {}
-        diagnosis = diagnose_mesh(self.domain, self.history.diagnosis)
+        with clock("check"):
+            highest = max(map(estimator.value, self.goals.values()))
+            diagnosis = diagnose_modes(self.system, highest, self.hats, self.history.diagnosis)
         with clock("estimate"), closing(pencil):
-            for name, goal in self.goals.items():
-                sizes = estimator.sizes(goal)
-                estimates[name], indicators[name] = localise(
-                    diagnosis.applied_to(
-                        replace(estimator.estimate(goal), why_no_bar=self.why_no_bar)
-                    ),
-                    self.hats,
-                    sizes,
-                    goal.tolerance(goal.scale * estimator.value(goal)),
-                    self._tracker(name),
-                )
+            for name in self.goals:
+                estimates[name], indicators[name] = self._localised(name, estimator, diagnosis)
         duals = {name: estimator.dual(goal) for name, goal in self.goals.items()}
         space = pencil.system.space
         return EigenEstimation(estimates, indicators, space, duals, diagnosis=diagnosis)
+
+    def _localised(
+        self, name: str, estimator: EigenvalueEstimator, diagnosis: Diagnosis
+    ) -> tuple[Estimate, Indicators]:
+        """A neighbour that could take the goal's place is refined for too, and widens the bar."""
+        goal = self.goals[name]
+        sizes = estimator.sizes(goal)
+        own, predicted = (parallel.total(self.domain.comm, s[: self.hats.owned]) for s in sizes[:2])
+        past, of_rivals = estimator.overtaking(goal, own)
+        estimate = replace(
+            estimator.estimate(goal), why_no_bar=self.why_no_bar, saturation_remainder=past / SAFETY
+        )
+        estimate, indicators = localise(
+            diagnosis.applied_to(estimate),
+            self.hats,
+            np.maximum(sizes.indicators, of_rivals.indicators),
+            goal.tolerance(goal.scale * estimator.value(goal)),
+            self._tracker(name),
+            np.maximum(sizes.remainder, of_rivals.remainder),
+            self.marking.reduces_remainder,
+            sizes.decays,
+        )
+        finding = "No neighbour that is resolved worse could take its place."
+        if past:
+            finding = f"A neighbour that is resolved worse could move past it, by {past:.1e}."
+        checks = (*estimate.checks, Check("order", not past, finding))
+        estimate = replace(
+            estimate,
+            indicator_sum=own,
+            predicted_remainder=predicted * (self.problem.order / 2) ** 2,
+            galerkin_remainder=predicted,
+            checks=checks,
+        )
+        return estimate, indicators
 
     def _witness(self, solution: Solution, diagnosis: Diagnosis) -> AnyLevel:
         return replace(self, degree=self.degree + 1)

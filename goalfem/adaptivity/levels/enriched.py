@@ -138,6 +138,7 @@ class EnrichedLevel(PrimalLevel):
             raw=found.raw,
             estimate=found.value - found.raw,
             solver_error=found.solver_error,
+            galerkin_remainder=found.galerkin_remainder,
             data_share=found.data_share,
             geometry_floor=found.geometry_floor,
             round_off_floor=found.round_off_floor if is_finite else 0.0,
