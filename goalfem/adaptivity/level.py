@@ -50,7 +50,7 @@ class Estimate:
     predicted_remainder: float = 0.0
     """The error of raw + estimate up to a factor, from the decay of u and z; or 0 if unknown."""
     galerkin_remainder: float = 0.0
-    """The same without the terms of upwinding, and without the factor for a higher order."""
+    """The same without the terms of upwinding, and with the root of the factor for the order."""
     scale: float = 0.0
     """How large the goal could be for a solution of this size."""
     solver_error: float = 0.0

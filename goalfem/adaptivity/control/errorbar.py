@@ -32,8 +32,8 @@ _LEAST_FACTOR_IF_LINEAR = 0.2
 _FIRST_BAR_MARGIN = 1.5
 # Uniform meshes show too small a factor, since S is largest where a lower coefficient vanishes by
 # chance. Without these, a fifth of the bars miss on energies of products of sines. The power
-# halves the factor where 4% of the indicators have the other sign.
-_LEAST_FACTOR_IF_ALIGNED, _ALIGNMENT_POWER = 1.5, 8
+# halves the factor where 8% of the indicators have the other sign.
+_LEAST_FACTOR_IF_ALIGNED, _ALIGNMENT_POWER = 1.5, 4
 # A factor that has grown may do so again, as a weak singularity emerges from a smooth error.
 # Without this, the bar misses on shaken-block.
 _MOST_GROWTH = 2.0

@@ -214,9 +214,10 @@ class DwrEstimator:
         unstabilised = from_data + predictor.of_galerkin(of_z, dual.weight)
         whole = unstabilised + predictor.of_upwinding(of_z, upwinding, of_weight)
         # The decay is that of the values, and each derivative in the energy slows that of u and z.
-        remainder = whole * (self._system.problem.order / 2) ** 2
+        slowing = self._system.problem.order / 2
+        remainder = whole * slowing**2
         share, decays = self._share(from_data, whole), (predictor.of_u, of_z)
-        summed = parallel.total(enriched.comm, unstabilised[: hats.owned])
+        summed = slowing * parallel.total(enriched.comm, unstabilised[: hats.owned])
         return _WeightedResidual(value, indicators, algebraic, share, remainder, decays, summed)
 
     def _share(self, part: FloatArray, whole: FloatArray) -> float:

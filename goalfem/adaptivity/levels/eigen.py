@@ -105,7 +105,7 @@ class EigenLevel(HLevel):
             estimate,
             indicator_sum=own,
             predicted_remainder=predicted * (self.problem.order / 2) ** 2,
-            galerkin_remainder=predicted,
+            galerkin_remainder=predicted * self.problem.order / 2,
             checks=checks,
         )
         return estimate, indicators

@@ -1,0 +1,11 @@
+SetFactory("OpenCASCADE");
+Circle(1) = {0, 0, 0, 1};
+Circle(2) = {0.5, 0, 0, 0.3};
+Curve Loop(1) = {1};
+Curve Loop(2) = {2};
+Plane Surface(1) = {1, 2};
+Curve Loop(10) = {2};
+Plane Surface(2) = {10};
+Physical Surface("glass") = {1};
+Physical Surface("wire") = {2};
+Physical Curve("rim") = {1};

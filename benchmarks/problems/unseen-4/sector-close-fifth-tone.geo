@@ -1,0 +1,16 @@
+angle = 302*Pi/180;
+Point(1) = {0, 0, 0};
+Point(2) = {1, 0, 0};
+Point(3) = {Cos(angle/3), Sin(angle/3), 0};
+Point(4) = {Cos(2*angle/3), Sin(2*angle/3), 0};
+Point(5) = {Cos(angle), Sin(angle), 0};
+Line(1) = {1, 2};
+Circle(2) = {2, 1, 3};
+Circle(3) = {3, 1, 4};
+Circle(4) = {4, 1, 5};
+Line(5) = {5, 1};
+Curve Loop(1) = {1, 2, 3, 4, 5};
+Plane Surface(1) = {1};
+Physical Surface("membrane") = {1};
+Physical Curve("fixed") = {1, 2, 3, 4};
+Physical Curve("loose") = {5};
