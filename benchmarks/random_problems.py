@@ -1,10 +1,11 @@
-"""How often the error bar holds on random problems of convection, diffusion and reaction.
+"""How often the error bar holds on random problems with closed forms.
 
-On the unit interval or square, with a factor sin(pi y) on all data in 2D::
+The layers are on the unit interval or square, with a factor sin(pi y) on all data in 2D::
 
     -eps laplace(u) + b du/dx + c u = cos(k x + phase)
 
 A third of them have boundary values that all but cancel the layers, so that a faint one is left.
+The sines are modes of a held rectangle, as a membrane, a plate or an eigenproblem.
 """
 
 import argparse
@@ -13,16 +14,20 @@ import math
 import random
 import statistics
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from ufl import Form, grad, inner
 
 import goalfem
 from goalfem import Dirichlet, Mean, PointValue, Reaction
 from goalfem.adaptivity.goals.functionals import Goal
 from goalfem.reports.tables import Column, Table
+from goalfem.typing import Expr
 
 MAX_DOFS = 8000
 
@@ -62,7 +67,7 @@ class Trial(NamedTuple):
     uncertainty: float
 
 
-def trial(draw: random.Random, dim: int) -> Trial:
+def layers(draw: random.Random, dim: int) -> Trial:
     b = draw.choice([0, draw.uniform(0.5, 2), draw.uniform(0.5, 2)])
     c = draw.uniform(0.1, 5) * (draw.choice([0, 1]) if b else 1)
     eps = 10 ** draw.uniform(-7, 0)
@@ -103,6 +108,40 @@ def trial(draw: random.Random, dim: int) -> Trial:
     return Trial(problem, goal, float(weights @ terms), float(rounding))
 
 
+def sines(draw: random.Random) -> Trial:
+    length, cells = draw.choice([1, 2, draw.uniform(1, 4)]), draw.choice([4, 5, 6, 8, 10])
+    domain, held = goalfem.grid([cells, cells], [0, 0], [length, 1]), [Dirichlet(0)]
+    modes = sorted(product(range(1, 9), repeat=2), key=lambda m: math.hypot(m[0] / length, m[1]))
+    number, kind = draw.randint(1, 4), draw.choice(["membrane", "membrane", "plate", "mode"])
+    kx, ky = math.pi * modes[number - 1][0] / length, math.pi * modes[number - 1][1]
+    value, shape = kx**2 + ky**2, f"sin({kx}*x)*sin({ky}*y)"
+    if kind == "mode":
+        problem = goalfem.Eigenproblem(domain, _stiffness, held)
+        return Trial(problem, goalfem.Eigenvalue(number), value, 1e-15 * value)
+    build, height = (
+        (goalfem.plate, value**-2) if kind == "plate" else (goalfem.diffusion, 1 / value)
+    )
+    goal, mean = draw.choice(
+        [
+            (Mean(of=f"u*{shape}"), height / 4),
+            (Mean(of="u^2"), height**2 / 4),
+            (Mean(of=lambda u, _: inner(grad(u), grad(u))), value * height**2 / 4),
+        ]
+    )
+    return Trial(build(domain, held, source=shape), goal, mean, 1e-15 * mean)
+
+
+def _stiffness(u: Expr, v: Expr, domain: goalfem.Domain) -> Form:
+    return inner(grad(u), grad(v)) * domain.dx()
+
+
+FAMILIES: dict[str, Callable[[random.Random], Trial]] = {
+    "layers-1d": partial(layers, dim=1),
+    "layers-2d": partial(layers, dim=2),
+    "sines": sines,
+}
+
+
 class Outcome(NamedTuple):
     """The shares are the true error over the bar, on the steps that have one."""
 
@@ -111,24 +150,25 @@ class Outcome(NamedTuple):
     shares: Sequence[float]
 
 
-def outcome(seed: int, dim: int) -> Outcome:
+def outcome(seed: int, family: str) -> Outcome:
     draw = random.Random(seed)
-    problem, goal, truth, uncertainty = trial(draw, dim)
+    problem, goal, truth, uncertainty = FAMILIES[family](draw)
     tol = 10 ** draw.uniform(-6, -1) * max(abs(truth), 1e-9)
-    degree = draw.choice([1, 2, 3, None, None])
+    lowest = problem.lowest_degree
+    degree = draw.choice([lowest, lowest + 1, lowest + 2, None, None])
     result = goalfem.solve(problem, goal, tol=tol, degree=degree, max_dofs=MAX_DOFS)
     answers = (answer for step in result.steps for answer in step.goals.values())
     shares = [abs(a.value - truth) / (a.error + uncertainty) for a in answers if a.error]
     if max(shares, default=0) > 1:
-        print(f"{dim}D, seed {seed}: {max(shares):.2f} times the bar", file=sys.stderr)
+        print(f"{family}, seed {seed}: {max(shares):.2f} times the bar", file=sys.stderr)
     is_converged = result.status == "converged"
     return Outcome(is_converged, abs(result.value - truth) > tol + uncertainty, shares)
 
 
-def summary(dim: int, outcomes: Sequence[Outcome]) -> dict[str, object]:
+def summary(family: str, outcomes: Sequence[Outcome]) -> dict[str, object]:
     converged = [each for each in outcomes if each.is_converged]
     return {
-        "dimension": dim,
+        "family": family,
         "runs": len(outcomes),
         "bar holds": sum(max(each.shares, default=0) <= 1 for each in outcomes),
         "converged": len(converged),
@@ -142,11 +182,11 @@ def summary(dim: int, outcomes: Sequence[Outcome]) -> dict[str, object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=1000, help="problems in each dimension")
-    parser.add_argument("--dimensions", type=int, nargs="+", default=[1, 2], choices=[1, 2])
+    parser.add_argument("--count", type=int, default=500, help="problems of each family")
+    parser.add_argument("--families", nargs="+", default=list(FAMILIES), choices=FAMILIES)
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)
-    rows = [summary(dim, [outcome(seed, dim) for seed in seeds]) for dim in arguments.dimensions]
+    rows = [summary(name, [outcome(seed, name) for seed in seeds]) for name in arguments.families]
     columns = [Column(key, key, ".1f" if "/" in key else ",d") for key in rows[0]]
     print(Table(columns, rows).markdown())
 

@@ -44,6 +44,8 @@ def scores(name, raised, loosening):
         ("waves-in-a-band", None, 1),
         ("shaken-block", 2, 1),
         pytest.param("narrow-well", 1, 1, marks=pytest.mark.parallel),
+        pytest.param("robin-corner-ground-state", None, 1, marks=pytest.mark.parallel),
+        pytest.param("sector-close-fifth-tone", None, 1, marks=pytest.mark.parallel),
     ],
 )
 def test_the_bar_holds(name, raised, loosening):
@@ -70,7 +72,7 @@ def test_what_is_out_of_reach_ends_at_a_limit_that_says_why(name, reason, has_ba
     assert score.is_covered
 
 
-@pytest.mark.parametrize(("dim", "count"), [(1, 12), (2, 4)])
-def test_the_bar_holds_on_some_random_problems(dim, count):
-    shares = [share for seed in range(count) for share in RANDOM["outcome"](seed, dim).shares]
+@pytest.mark.parametrize(("family", "count"), [("layers-1d", 12), ("layers-2d", 4), ("sines", 3)])
+def test_the_bar_holds_on_some_random_problems(family, count):
+    shares = [share for seed in range(count) for share in RANDOM["outcome"](seed, family).shares]
     assert shares and max(shares) <= 1

@@ -172,3 +172,19 @@ def test_a_point_on_a_held_side_has_the_value_that_is_given_there(degree):
     result = goalfem.solve(problem, PointValue([0, 0.43]), tol=1e-3, degree=degree)
     assert abs(result.value - math.sin(0.43 * math.pi)) <= result.error <= 1e-3
     assert not checks(result)["boundary values"] and checks(result)["witness"]
+
+
+@pytest.mark.parametrize("degree", [2, 3])
+@pytest.mark.parametrize("kind", ["work", "eigenvalue"])
+def test_the_bar_holds_where_no_error_cancels(kind, degree):
+    def stiffness(u, v, domain):
+        return inner(grad(u), grad(v)) * domain.dx()
+
+    square, held, mode = goalfem.grid([6, 6]), [Dirichlet(0)], "sin(pi*x)*sin(pi*y)"
+    problem, goal = goalfem.diffusion(square, held, source=mode), Mean(of=f"u*{mode}")
+    exact = 1 / (8 * math.pi**2)
+    if kind == "eigenvalue":
+        problem, goal = goalfem.Eigenproblem(square, stiffness, held), goalfem.Eigenvalue()
+        exact = 2 * math.pi**2
+    result = goalfem.solve(problem, goal, rtol=1e-3, degree=degree)
+    assert abs(result.value - exact) <= result.error <= 1e-3 * exact

@@ -108,12 +108,12 @@ def test_a_reason_against_a_bar_leaves_none():
 
 
 def test_an_answer_keeps_its_estimate_under_the_stored_names():
-    estimate = Estimate(*range(1, 14), is_resolved=False)
+    estimate = Estimate(*range(1, 15), is_resolved=False)
     (answer,) = answers([estimate])
-    released = {"spread": 3, "unseen": 4, "floor": 5, "geometry": 6, "rough": 7, "scale": 8}
+    released = {"spread": 3, "unseen": 4, "floor": 5, "geometry": 6, "rough": 7, "scale": 9}
     assert answer.evidence.items() >= released.items()
     assert stored.recalled(answer) == estimate
-    assert stored.recalled(replace(answer, evidence=released)) == Estimate(*range(1, 9))
+    assert stored.recalled(replace(answer, evidence=released)) == Estimate(*range(1, 8), scale=9)
 
 
 @pytest.mark.parametrize("correct", [True, False])
@@ -177,9 +177,14 @@ def test_a_witness_covers_an_error_that_falls_as_a_power_of_the_degree(power, de
 
 @pytest.mark.parametrize(("found", "least", "most"), [(2e-4, 1e-3, 1.1e-3), (1e-9, 4e-4, 4.1e-4)])
 def test_a_witness_that_finds_little_narrows_the_bar_but_at_most_tenfold(found, least, most):
-    *earlier, now = (level(0.01 * size, size) for size in (1, 0.1, 0.01))
+    *earlier, now = (level(0.01 * size, size) for size in (10, 1, 0.1, 0.01))
     assert bar(now, earlier, 2) == pytest.approx(4e-3)
     assert least <= bar(replace(now, witness_change=found, witness_sum=found), earlier, 2) <= most
+
+
+def test_a_witness_whose_own_indicators_are_noise_still_counts_with_its_change():
+    *earlier, now = (level(0.01 * size, size, round_off_floor=1e-12) for size in (1, 0.1, 0.01))
+    assert bar(replace(now, witness_change=3e-3, witness_sum=1e-13), earlier, 2) > 3e-3
 
 
 def test_a_witness_that_finds_more_than_the_estimate_did_leaves_no_bar():
@@ -194,9 +199,9 @@ def test_where_elements_lock_a_falling_prediction_does_not_outdate_the_witness()
 
 
 def test_what_a_witness_found_on_a_coarser_mesh_stays_in_the_bar():
-    first, second, now = (level(0.1 * size, size) for size in (1, 0.1, 0.01))
-    plain = bar(now, [first, second], 2)
-    found = errorbar.bar(now, [first, replace(second, witness_change=0.05, witness_sum=0.05)], 2)
+    *first, second, now = (level(0.1 * size, size) for size in (10, 1, 0.1, 0.01))
+    plain = bar(now, [*first, second], 2)
+    found = errorbar.bar(now, [*first, replace(second, witness_change=0.05, witness_sum=0.05)], 2)
     assert found.size > 10 * plain and found.if_witnessed == 0
 
 
