@@ -43,6 +43,7 @@ def scores(name, raised, loosening):
         ("very-long-fin", None, 1),
         ("waves-in-a-band", None, 1),
         ("shaken-block", 2, 1),
+        pytest.param("faintly-driven-singular-resonance", None, 10, marks=pytest.mark.parallel),
         pytest.param("narrow-well", 1, 1, marks=pytest.mark.parallel),
         pytest.param("robin-corner-ground-state", None, 1, marks=pytest.mark.parallel),
         pytest.param("sector-close-fifth-tone", None, 1, marks=pytest.mark.parallel),

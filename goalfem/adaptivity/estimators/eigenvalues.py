@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from goalfem.adaptivity.estimators import roundoff_geometry
 from goalfem.adaptivity.estimators.coefficient_decay import RemainderPredictor, has_decay
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
-from goalfem.adaptivity.estimators.singularities import Decays
+from goalfem.adaptivity.estimators.singularities import MOST_REMAINDER_RATIO, Decays
 from goalfem.adaptivity.goals.eigenvalue import Eigenvalue
 from goalfem.adaptivity.level import Estimate
 from goalfem.errors import SolveError
@@ -29,9 +29,6 @@ from goalfem.typing import FloatArray
 # Eigenvalues within so many times the estimate may change places under refinement. It is the bar's
 # safety factor.
 _CLUSTER_WIDTH = 3.0
-# A singular mode may yet move by so many times its indicators' sum: the ratio q / (1 - q) of
-# `singularities` at its least rate.
-_MOST_MOVE = 30.0
 # A neighbour that is resolved so much worse is no longer covered by the goal's own history.
 _MOST_LAG = 4.0
 _IMAGINARY_SHARE = 1e-8  # a double root moves by the square root of the rounding unit
@@ -91,7 +88,7 @@ class EigenvalueEstimator:
         """
         sizes = abs(goal.scale) * self._sizes
         sums = self._space.comm.allreduce(sizes[:, 0, : self._hats.owned].sum(axis=1))
-        past = _MOST_MOVE * sums - abs(goal.scale * (self._values - self.value(goal)))
+        past = MOST_REMAINDER_RATIO * sums - abs(goal.scale * (self._values - self.value(goal)))
         rivals = (past > 0) & (sums > _MOST_LAG * own)
         indicators, remainder = sizes[rivals].max(axis=0, initial=0)
         return past[rivals].max(initial=0), Sizes(indicators, remainder)

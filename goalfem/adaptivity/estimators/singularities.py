@@ -53,6 +53,8 @@ _LEAST_RATES = (np.inf, 1.0, -np.inf)
 STAGNANT_RATE = 0.03
 # The remainder grows as 1/rate, so a rate near stagnation must not count in full.
 _LEAST_RATE = 2 * STAGNANT_RATE
+MOST_REMAINDER_RATIO = 30.0
+"""About the largest q / (1 - q), at that rate. It serves where no rate has been measured."""
 # Before so many halvings an indicator may just not be resolved, as on couette and swirl.
 _STAGNANT_HALVINGS = 3.5
 # Of the domain: corner-stress and endless-flux are given up at cells this small. A layer that is

@@ -7,7 +7,8 @@ very reason. Two things are asked:
   is the condition of Melenk and Sauter (2011).
 - The mode nearest to resonance responds alike in both degrees. With d its eigenvalue's distance
   from zero and e the error of that, the responses differ by the share e / d. It must be below 1,
-  or a true eigenvalue may lie far nearer to zero than any discrete one.
+  or a true eigenvalue may lie far nearer to zero than any discrete one. Where the mode's error
+  lies at one vertex it may be singular, and then a degree shows only a part of e.
 """
 
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from dolfinx import fem
 from goalfem import parallel
 from goalfem.adaptivity.estimators.enrichment import Enrichment
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
+from goalfem.adaptivity.estimators.singularities import MOST_REMAINDER_RATIO
 from goalfem.formulas.features import oscillations
 from goalfem.formulas.level_sets import LevelSetFunction
 from goalfem.meshes.domain import Domain
@@ -118,7 +120,7 @@ def wave_numbers(symbol: Symbol[FloatArray], volumes: FloatArray) -> FloatArray:
 def resonance(
     enrichment: Enrichment, primal: ConstrainedSolver, hats: PartitionOfUnity
 ) -> tuple[float, FloatArray]:
-    """The share by which the two responses differ, and where the mode is not resolved, by cells."""
+    """The share by which the response may err, and where the mode is not resolved, by cells."""
     space, solver, prolongation = enrichment.space, enrichment.solver, enrichment.prolongation
     sizes, mode = np.zeros(space.owned), space.noise()
     for dofs, cells, _ in space.dof_cells:
@@ -133,6 +135,8 @@ def resonance(
         mode = solver.solve(load, rtol=_RTOL)
     restricted = times(prolongation, load, transposed=True)
     poorer = times(prolongation, primal.solve(restricted, rtol=_RTOL))
-    unresolved = (solver.weights * enrichment.split(mode)[1]) ** 2
+    unresolved = hats.from_unknowns(space, (solver.weights * enrichment.split(mode)[1]) ** 2)
+    owned = unresolved[: hats.owned]
+    at_one_vertex = parallel.largest(space.comm, owned) / (parallel.total(space.comm, owned) or 1.0)
     share = norm(mode - poorer) / min(norm(mode), norm(poorer))
-    return share, hats.to_cells(hats.from_unknowns(space, unresolved))
+    return share * max(MOST_REMAINDER_RATIO * at_one_vertex, 1), hats.to_cells(unresolved)

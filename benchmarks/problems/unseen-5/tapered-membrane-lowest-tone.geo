@@ -1,0 +1,3 @@
+// The unit disc.
+SetFactory("OpenCASCADE");
+Disk(1) = {0, 0, 0, 1};
