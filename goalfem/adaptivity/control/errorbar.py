@@ -20,12 +20,13 @@ from dataclasses import dataclass, replace
 from goalfem.adaptivity.control.saturation import Sample, tail, witness_bound
 from goalfem.adaptivity.level import NOISE_FACTOR, Check, Estimate
 
-# Roache has 3 for a rate that is assumed. With that, the bar misses on heated-patch.
+# Roache has 3 for a rate that is assumed. With that, the bar misses on crack.
 SAFETY = 4.0
-# Earlier values can agree by chance. Without it the bar misses on corner-layers and ignition.
+# Earlier values can agree by chance. The scoreboard holds with 0.01, but the random problems come
+# nearest to their bars where this decides.
 _LEAST_FACTOR = 0.1
-# The decay of a linear function's coefficients says least about its next one. With 0.1, the bar
-# misses on heated-patch and thin-outflow-rod.
+# The decay of a linear function's coefficients says least about its next one. With 0.1, the error
+# of thin-outflow-rod exceeds the bar on one of its present meshes.
 _LEAST_FACTOR_IF_LINEAR = 0.2
 # On the least factor, while only two meshes give evidence. Most misses among the random problems
 # are on such a first bar.
@@ -35,7 +36,7 @@ _FIRST_BAR_MARGIN = 1.5
 # halves the factor where 8% of the indicators have the other sign.
 _LEAST_FACTOR_IF_ALIGNED, _ALIGNMENT_POWER = 1.5, 4
 # A factor that has grown may do so again, as a weak singularity emerges from a smooth error.
-# Without this, the bar misses on shaken-block.
+# Without this, the error of uptake-in-fast-plug-flow exceeds the bar on its present last mesh.
 _MOST_GROWTH = 2.0
 # Roache's factor for an order that is observed.
 _TAIL_SAFETY = 1.25

@@ -19,7 +19,7 @@ _HIGHEST_SHARE = 0.98
 _GROWING_SHARE = 1.5
 # The share is that of all cells together, and a singular vertex among them has a larger one.
 _WITNESS_SAFETY = 3.0
-# On the sum of its indicators. With 0.5, the error of singular-rod reaches 0.9 of its bar.
+# On the sum of its indicators. With 0.5, the bar misses on singular-rod.
 _SUM_SAFETY = 2.0
 
 

@@ -24,7 +24,7 @@ from goalfem.solvers.spaces.space import Space
 from goalfem.typing import Element, FloatArray
 
 # In fewer dimensions a product of norms overstates less, and fewer cells' errors cancel. With 1,
-# the bar misses on ignition, which is 1D.
+# the error of ignition, which is 1D, reaches 0.75 of its bar.
 _PRODUCT_WEIGHT = {1: 60.0, 2: 1.5, 3: 1.0}
 # What the richer rule leaves of the quadrature error of smooth data. Without it, narrow-sensor
 # takes a step more.
