@@ -12,6 +12,7 @@ import goalfem
 from goalfem import Dirichlet, Flux, Mean, PointValue, Reaction
 from goalfem.adaptivity.estimators.waves import wave_numbers, waves_of, waves_of_coefficients
 from goalfem.solvers.discrete.system import System
+from goalfem.solvers.forms.compilation import CellSymbols
 from goalfem.solvers.forms.symbol import Symbol
 
 
@@ -20,10 +21,15 @@ def checks(result):
     return {check.name: check.passed for check in answer.checks}
 
 
+def waves_in(problem):
+    system = System(problem, problem.domain, 2)
+    return waves_of(CellSymbols(system.form, system.u, system.domain))
+
+
 def number_of(*coefficients):
     padded = [*coefficients, 0, 0][:6]
     symbol = Symbol(*(np.full((1, 1, 1), float(each)) for each in padded))
-    return wave_numbers(symbol, np.ones(1)).item()
+    return wave_numbers(symbol).item()
 
 
 @given(st.floats(0.1, 1e4), st.floats(1e-6, 1e6), st.sampled_from([-1, 1]))
@@ -46,13 +52,13 @@ def test_a_first_order_system_has_the_waves_of_its_second_order_equation():
         return (flux * q + u * q.dx(0) + flux.dx(0) * v + 900 * u * v) * domain.dx()
 
     problem = goalfem.Problem(goalfem.grid(4), residual, shape=(2,))
-    assert waves_of(System(problem, problem.domain, 2)).number == pytest.approx(30)
+    assert waves_in(problem).number == pytest.approx(30)
 
 
 @pytest.mark.parametrize(("flux", "number"), [("300*u", 300), ("1 - 300*u", None)])
 def test_a_boundary_that_feeds_u_carries_waves(flux, number):
     problem = goalfem.diffusion(goalfem.grid([4, 4]), [Flux(flux, "top")])
-    found = waves_of(System(problem, problem.domain, 2))
+    found = waves_in(problem)
     assert (found and round(found.number)) == number
 
 

@@ -52,6 +52,11 @@ def decay(space: Space, values: FloatArray) -> FloatArray:
     return np.concatenate(ratios)
 
 
+def slowing(order: int) -> float:
+    """The decay is that of the values, and each derivative in the energy slows that of u and z."""
+    return order / 2
+
+
 class RemainderPredictor:
     """Predicts what the correction leaves of each kind of error, as sizes at the vertices.
 

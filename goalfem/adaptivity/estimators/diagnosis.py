@@ -1,6 +1,7 @@
 """Whether a level is of a kind on which both of its degrees can be wrong together."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,11 +11,11 @@ from goalfem.adaptivity.estimators.enrichment import Enrichment
 from goalfem.adaptivity.estimators.layers import Layers, layers_of
 from goalfem.adaptivity.estimators.locking import Locking, locking
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
-from goalfem.adaptivity.goals.functionals import PointValue
 from goalfem.adaptivity.level import Check, Estimate
 from goalfem.meshes.core import simplices
 from goalfem.meshes.domain import Domain
 from goalfem.solvers.discrete.system import System
+from goalfem.solvers.forms.compilation import CellSymbols
 from goalfem.typing import FloatArray
 
 # A cell's length over its height. Up to here a degree sees enough of a singularity in the cell for
@@ -51,13 +52,8 @@ class Shortfall:
 class Diagnosis:
     """A check that has not passed asks for a witness, unless it comes with a `shortfall`."""
 
-    shape: Check | None = None
-    locking: Check | None = None
-    waves: Check | None = None
-    coefficients: Check | None = None
-    peaks: Check | None = None
-    layers: Check | None = None
-    boundary_values: Check | None = None
+    checks: Mapping[str, Check] = field(default_factory=dict)
+    """Those that apply, by name."""
     shortfall: Shortfall | None = None
     signs: Locking | None = None
     """Those of the first mesh."""
@@ -78,11 +74,22 @@ class Diagnosis:
         """Whether an iteration would be slow, and its residual would say little of its error."""
         return self.is_stiff or self.is_indefinite
 
+    @property
+    def has_waves(self) -> bool:
+        return "waves" in self.checks
+
+    def with_check(self, name: str, passed: bool, finding: str) -> "Diagnosis":
+        return replace(self, checks={**self.checks, name: Check(name, passed, finding)})
+
+    def with_resolution(self, name: str, shortfall: Shortfall | None, finding: str) -> "Diagnosis":
+        """With a check that has this `finding` if nothing falls short."""
+        sentence = f"{(shortfall.why if shortfall else finding).capitalize()}."
+        return replace(self.with_check(name, not shortfall, sentence), shortfall=shortfall)
+
     def applied_to(self, estimate: Estimate) -> Estimate:
-        made = self.shape, self.locking, self.waves, self.coefficients, self.peaks, self.layers
-        checks = tuple(filter(None, (*made, self.boundary_values)))
+        checks = tuple(self.checks.values())
         is_suspect = self.has_parity or not all(check.passed for check in checks)
-        locks = self.locking is not None and not self.locking.passed
+        locks = "locking" in self.checks and not self.checks["locking"].passed
         estimate = replace(estimate, checks=checks, is_suspect=is_suspect, locks=locks)
         if self.shortfall is None:
             return estimate
@@ -91,33 +98,38 @@ class Diagnosis:
 
 def diagnose_mesh(domain: Domain, last: Diagnosis) -> Diagnosis:
     """Refining keeps the cells' shapes, so the first mesh decides. It is collective."""
-    if last.shape is not None or domain.dim == 1:
-        return Diagnosis(last.shape, has_parity=domain.dim == 1)
+    if domain.dim == 1:
+        return Diagnosis(has_parity=True)
+    if known := last.checks.get("cell shapes"):
+        return Diagnosis({known.name: known})
     aspects = simplices.aspect_ratios(domain.corners_of(slice(domain.owned)))
     aspect = parallel.largest(domain.comm, aspects)
     finding = f"The slenderest cell is {aspect:,.0f} times as long as it is high."
     if aspect > _NEEDLE:
         finding += " Such a cell can hide a singularity from both degrees."
-    return Diagnosis(Check("cell shapes", aspect <= _NEEDLE, finding))
+    return Diagnosis().with_check("cell shapes", aspect <= _NEEDLE, finding)
 
 
 def diagnose(enrichment: Enrichment, hats: PartitionOfUnity, last: Diagnosis) -> Diagnosis:
     """`last` is that of the level before, or empty. It is collective."""
     system, is_first = enrichment.system, last.signs is None
     found, primal = diagnose_mesh(system.domain, last), enrichment.solution.system
-    if (is_first or last.coefficients) and (seen := waves.waves_of_coefficients(system)):
+    symbols = CellSymbols(system.form, system.u, system.domain)
+    goals = [each.assembled for each in enrichment.goals.values()]
+    may_oscillate = is_first or "coefficients" in last.checks
+    if may_oscillate and (seen := waves.waves_of_coefficients(system)):
         found = _with_oscillating_coefficients(found, seen, primal)
-    may_have_waves = is_first or last.waves or not system.is_linear
-    if may_have_waves and not found.shortfall and (seen := waves.waves_of(system)):
+    may_have_waves = is_first or last.has_waves or not system.is_linear
+    if may_have_waves and not found.shortfall and (seen := waves.waves_of(symbols)):
         found = _with_waves(found, seen, enrichment, hats)
     if not found.shortfall:
         found = _with_peaks(found, enrichment)
-    if not found.shortfall and (layers := layers_of(system, enrichment.goals.values(), hats)):
+    if not found.shortfall and (layers := layers_of(system, symbols, goals, hats)):
         found = _with_layers(found, layers, primal)
     if found.shortfall is not None:
         return replace(found, signs=last.signs)
     found = _with_boundary_values(found, enrichment)
-    signs = last.signs or locking(enrichment, found.waves is not None)
+    signs = last.signs or locking(enrichment, found.has_waves)
     return _with_locking(found, signs, primal)
 
 
@@ -132,26 +144,23 @@ def diagnose_modes(
     shortfall = shortfall or _graded(in_corners / primal.degree, primal, why)
     if not seen and not shortfall:
         return found
-    finding = shortfall.why if shortfall else "each cell carries the waves of any lower mode"
-    check = Check("waves", not shortfall, f"{finding.capitalize()}.")
-    return replace(found, waves=check, shortfall=shortfall)
+    finding = "each cell carries the waves of any lower mode"
+    return found.with_resolution("waves", shortfall, finding)
 
 
 def _with_locking(found: Diagnosis, signs: Locking, primal: System) -> Diagnosis:
     found = replace(found, signs=signs)
     if not found.is_stiff:
-        return replace(
-            found, locking=Check("locking", True, "The elements show no sign of locking.")
-        )
+        return found.with_check("locking", True, "The elements show no sign of locking.")
     finding = f"The elements are {max(signs):,.0f} times as stiff in some ways as in others, "
     if primal.space.dolfinx.value_size == 1:
         finding += "as on flat cells or in a strongly anisotropic material."
-        return replace(found, locking=Check("locking", False, finding))
+        return found.with_check("locking", False, finding)
     free = _DEGREE_IF_LOCKING[primal.domain.dim]
     finding += f"as in a thin or nearly incompressible body. The degree {primal.degree} is "
     finding += "high enough for that." if primal.degree >= free else "low enough to lock."
-    check = Check("locking", primal.degree >= free, finding)
-    return replace(found, locking=check, degree=max(found.degree, free))
+    found = replace(found, degree=max(found.degree, free))
+    return found.with_check("locking", primal.degree >= free, finding)
 
 
 def _with_oscillating_coefficients(
@@ -159,16 +168,15 @@ def _with_oscillating_coefficients(
 ) -> Diagnosis:
     named = f"a coefficient oscillates with a period of {2 * np.pi / seen.number:.3g}"
     shortfall = _uncarried(seen, primal.degree + _FURTHER_RADIANS, primal, named)
-    finding = shortfall.why if shortfall else f"{named}, and each cell resolves that"
-    check = Check("coefficients", not shortfall, f"{finding.capitalize()}.")
-    return replace(_for_many(found, seen, primal), coefficients=check, shortfall=shortfall)
+    finding = f"{named}, and each cell resolves that"
+    return _for_many(found, seen, primal).with_resolution("coefficients", shortfall, finding)
 
 
 def _with_waves(
     found: Diagnosis, seen: waves.Waves, enrichment: Enrichment, hats: PartitionOfUnity
 ) -> Diagnosis:
     solution, primal = enrichment.solution, enrichment.solution.system
-    named = f"the equation has waves of length {2 * np.pi / seen.number:.3g}"
+    named = finding = f"the equation has waves of length {2 * np.pi / seen.number:.3g}"
     if (shortfall := _uncarried(seen, primal.degree, primal, named)) is None:
         solver = solution.jacobian_solver()
         share, cells = waves.resonance(enrichment, solver, hats)
@@ -181,11 +189,9 @@ def _with_waves(
         if not share < 1:
             why = f"{named}, and the mesh does not resolve the mode that is nearest to resonance"
             shortfall = Shortfall(why, cells, min(share / _RESPONSE_AIM, _MOST_RESONANCE_REDUCTION))
-    finding = shortfall.why if shortfall else finding
-    check = Check("waves", not shortfall, f"{finding.capitalize()}.")
     if seen.volume > _FEW_RADIANS**primal.domain.dim:
         found = replace(found, is_indefinite=True, degree=max(found.degree, _DEGREE_IF_INDEFINITE))
-    return replace(_for_many(found, seen, primal), waves=check, shortfall=shortfall)
+    return _for_many(found, seen, primal).with_resolution("waves", shortfall, finding)
 
 
 def _with_peaks(found: Diagnosis, enrichment: Enrichment) -> Diagnosis:
@@ -193,11 +199,11 @@ def _with_peaks(found: Diagnosis, enrichment: Enrichment) -> Diagnosis:
     forms = [system.form] * (not system.is_linear) + [g.form for g in goals if not g.is_linear]
     if not forms or (unseen := fronts.unseen_peaks(forms, system, enrichment.values)) is None:
         return found
-    if not parallel.anywhere(system.domain.comm, unseen):
-        return replace(found, peaks=Check("peaks", True, "The cells see every peak and step in u."))
-    why = "a formula has a peak or a step in u that is too narrow for the cells to see"
-    shortfall = Shortfall(why, unseen.astype(float), 4.0**enrichment.solution.system.degree)
-    return replace(found, peaks=Check("peaks", False, f"{why.capitalize()}."), shortfall=shortfall)
+    shortfall = None
+    if parallel.anywhere(system.domain.comm, unseen):
+        why = "a formula has a peak or a step in u that is too narrow for the cells to see"
+        shortfall = Shortfall(why, unseen.astype(float), 4.0**enrichment.solution.system.degree)
+    return found.with_resolution("peaks", shortfall, "the cells see every peak and step in u")
 
 
 def _with_layers(found: Diagnosis, seen: Layers, primal: System) -> Diagnosis:
@@ -208,27 +214,25 @@ def _with_layers(found: Diagnosis, seen: Layers, primal: System) -> Diagnosis:
     if shortfall := _graded(excess, primal, why):
         count = parallel.total(comm, (seen.along_facets / most**2) ** (domain.dim - 1))
         shortfall = replace(shortfall, least_dofs=count * primal.space.size / domain.cell_count)
-        check = Check("layers", False, f"{why.capitalize()}.")
-        return replace(found, layers=check, shortfall=shortfall)
-    if parallel.largest(comm, seen.felt) > most:
+    elif parallel.largest(comm, seen.felt) > most:
         finding = (
             "Where the goal looks, the equation admits a layer that is thinner than the cells."
         )
-        return replace(found, layers=Check("layers", False, finding))
-    finding = "Where the goal looks, the cells carry the layers that the equation admits."
-    return replace(found, layers=Check("layers", True, finding))
+        return found.with_check("layers", False, finding)
+    finding = "where the goal looks, the cells carry the layers that the equation admits"
+    return found.with_resolution("layers", shortfall, finding)
 
 
 def _with_boundary_values(found: Diagnosis, enrichment: Enrichment) -> Diagnosis:
     """Their error cancels in an integral, but not at a point."""
     comm, gap = enrichment.space.comm, enrichment.boundary_gap
-    points = [e.assembled for e in enrichment.goals.values() if isinstance(e.goal, PointValue)]
+    points = [e.assembled for e in enrichment.goals.values() if e.assembled.terms.is_at_points]
     if not points or not parallel.anywhere(comm, gap):
         return found
     if not parallel.anywhere(comm, gap * sum(abs(each.load()) for each in points)):
         return found
     finding = "The goal's point lies in a cell whose boundary values are only approximated."
-    return replace(found, boundary_values=Check("boundary values", False, finding))
+    return found.with_check("boundary values", False, finding)
 
 
 def _graded(excess: FloatArray, primal: System, why: str) -> Shortfall | None:

@@ -18,7 +18,7 @@ import ufl
 
 from goalfem import parallel
 from goalfem.adaptivity.estimators import fronts, roundoff_geometry
-from goalfem.adaptivity.estimators.coefficient_decay import RemainderPredictor, has_decay
+from goalfem.adaptivity.estimators.coefficient_decay import RemainderPredictor, has_decay, slowing
 from goalfem.adaptivity.estimators.diagnosis import Diagnosis
 from goalfem.adaptivity.estimators.dual_approximation import Dual, DualApproximation
 from goalfem.adaptivity.estimators.enrichment import EnrichedGoal, Enrichment
@@ -213,11 +213,10 @@ class DwrEstimator:
         from_data = predictor.of_solution(boundary) + predictor.of_quadrature(quadrature, galerkin)
         unstabilised = from_data + predictor.of_galerkin(of_z, dual.weight)
         whole = unstabilised + predictor.of_upwinding(of_z, upwinding, of_weight)
-        # The decay is that of the values, and each derivative in the energy slows that of u and z.
-        slowing = self._system.problem.order / 2
-        remainder = whole * slowing**2
+        slower = slowing(self._system.problem.order)
+        remainder = whole * slower**2
         share, decays = self._share(from_data, whole), (predictor.of_u, of_z)
-        summed = slowing * parallel.total(enriched.comm, unstabilised[: hats.owned])
+        summed = slower * parallel.total(enriched.comm, unstabilised[: hats.owned])
         return _WeightedResidual(value, indicators, algebraic, share, remainder, decays, summed)
 
     def _share(self, part: FloatArray, whole: FloatArray) -> float:
@@ -228,7 +227,7 @@ class DwrEstimator:
         """As `by_energies` gives them, where the plain bound matters and that applies."""
         system, solver, u = self._system, self._enrichment.solver, self._enrichment.values
         plain = roundoff_geometry.weighted_round_off(system.space, solver.weights, u, z)
-        is_definite = len(system.space.fields) == 1 and self._diagnosis.waves is None
+        is_definite = len(system.space.fields) == 1 and not self._diagnosis.has_waves
         is_sharper = is_definite and system.is_linear and plain > _SOLVER_SHARE * tolerance
         if is_sharper and solver.is_symmetric:
             return roundoff_geometry.by_energies(system, solver.weights, u, z, plain)

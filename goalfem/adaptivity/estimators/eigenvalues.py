@@ -59,6 +59,7 @@ class EigenvalueEstimator:
         self._space, count = pencil.system.space, len(primal.values)
         self._values, self._rights = pencil.lowest(count)
         self._lefts = self._rights if pencil.is_symmetric else pencil.lowest(count, left=True)[1]
+        self._scales = abs(pencil.diagonal()) ** 0.5  # zero at fixed unknowns
         self._prolonged = np.array(
             [interpolated(mode, primal.space, self._space) for mode in primal.vectors]
         )
@@ -102,8 +103,7 @@ class EigenvalueEstimator:
             return stiffness / mass, mass
 
         value, mass = rayleigh_quotient()
-        scales = abs(pencil.diagonal()) ** 0.5
-        floor = roundoff_geometry.weighted_round_off(space, scales, right, left / mass)
+        floor = roundoff_geometry.weighted_round_off(space, self._scales, right, left / mass)
         # An eigenvalue of a second-order operator scales as a length to the power -2.
         floor += 2 * roundoff_geometry.relative_floor(space.domain) * abs(value)
         floor += np.finfo(float).eps * float(np.abs(self._values).max())  # which bounds a zero
@@ -140,9 +140,9 @@ class EigenvalueEstimator:
         indicators = np.abs(self._hats.from_unknowns(space, residual * weight))
         if len(space.fields) > 1 or not has_decay(space):
             return Sizes(indicators, np.zeros_like(indicators))
-        scales = abs(self._pencil.diagonal()) ** 0.5  # zero at fixed unknowns
+        is_free = self._scales > 0
         predictor = RemainderPredictor(
-            space, self._hats, right, residual * (scales > 0), np.where(scales > 0, scales, 1)
+            space, self._hats, right, residual * is_free, np.where(is_free, self._scales, 1)
         )
         of_z = predictor.decay_of(left)
         return Sizes(indicators, predictor.of_galerkin(of_z, weight), (predictor.of_u, of_z))

@@ -17,14 +17,12 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
-from goalfem.adaptivity.estimators.enrichment import EnrichedGoal
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
-from goalfem.adaptivity.goals.functionals import PointValue
-from goalfem.adaptivity.goals.reaction import Reaction
+from goalfem.adaptivity.goals.assembled import AssembledGoal
 from goalfem.meshes.core import simplices
 from goalfem.meshes.domain import Domain
 from goalfem.solvers.discrete.system import System
-from goalfem.solvers.forms.compilation import has_derivatives, selection_of, symbol_by_cell
+from goalfem.solvers.forms.compilation import CellSymbols, has_derivatives, selection_of
 from goalfem.solvers.forms.symbol import Symbol
 from goalfem.typing import BoolArray, FloatArray, IntArray
 
@@ -53,15 +51,13 @@ class _Places(NamedTuple):
 
 
 def layers_of(
-    system: System, goals: Iterable[EnrichedGoal], hats: PartitionOfUnity
+    system: System, symbols: CellSymbols, goals: Iterable[AssembledGoal], hats: PartitionOfUnity
 ) -> Layers | None:
     """None if the forms rule them out. It is collective."""
     domain, goals = system.domain, [each for each in goals if _can_look(each, system)]
-    integrated = symbol_by_cell(system.form, system.u, domain, of_layers=True) if goals else None
-    if integrated is None:
+    if not goals or not symbols.has_length_scale(of_layers=True):
         return None
-    symbol = Symbol(*(each / domain.volumes[:, None, None] for each in integrated))
-    places, outer = _places(goals, system), domain.boundary().pairs
+    symbol, places, outer = symbols.means, _places(goals, system), domain.boundary().pairs
     spans, (cells, facets) = _boundary_spans(symbol, domain, outer), outer.T
 
     def at_boundary(flags: BoolArray) -> FloatArray:
@@ -85,22 +81,23 @@ def layers_of(
     )
 
 
-def _can_look(goal: EnrichedGoal, system: System) -> bool:
+def _can_look(goal: AssembledGoal, system: System) -> bool:
     """A layer's share of any other goal shrinks with its width."""
-    form = goal.assembled.form
-    order = 1 if form.integrals_by_type("exterior_facet") else 2
-    return isinstance(goal.goal, PointValue | Reaction) or has_derivatives(form, system.u, order)
+    if goal.terms.is_at_points or goal.terms.through is not None:
+        return True
+    order = 1 if goal.form.integrals_by_type("exterior_facet") else 2
+    return has_derivatives(goal.form, system.u, order)
 
 
-def _places(goals: Iterable[EnrichedGoal], system: System) -> _Places:
+def _places(goals: Iterable[AssembledGoal], system: System) -> _Places:
     domain = system.domain
     values, slopes, fluxes, curvatures = (_flags((), domain) for _ in _Places._fields)
     for each in goals:
-        goal, form = each.goal, each.assembled.form
+        terms, form = each.terms, each.form
         covered = _flags(form.integrals(), domain)
-        if isinstance(goal, Reaction):  # it is taken from the residual, and not from derivatives
-            fluxes[*domain.boundary(goal.on, goal.where).pairs.T] = True
-        elif isinstance(goal, PointValue):
+        if terms.through is not None:  # it is taken from the residual, and not from derivatives
+            fluxes[*terms.through.pairs.T] = True
+        elif terms.is_at_points:
             values |= covered
             slopes |= covered & has_derivatives(form, system.u, 1)
         else:

@@ -24,7 +24,7 @@ from goalfem.formulas.features import oscillations
 from goalfem.formulas.level_sets import LevelSetFunction
 from goalfem.meshes.domain import Domain
 from goalfem.solvers.discrete.system import ConstrainedSolver, System
-from goalfem.solvers.forms.compilation import symbol_by_cell
+from goalfem.solvers.forms.compilation import CellSymbols
 from goalfem.solvers.forms.symbol import Symbol
 from goalfem.solvers.linalg.matrices import times
 from goalfem.solvers.problem import Eigenproblem
@@ -47,14 +47,11 @@ class Waves:
     """The integral of k to the power of the dimension. It counts the modes below resonance."""
 
 
-def waves_of(system: System) -> Waves | None:
-    """Those of the Jacobian at the system's present u, if they span a radian. It is collective."""
-    symbol = symbol_by_cell(system.form, system.u, system.domain)
-    return (
-        None
-        if symbol is None
-        else _waves(system.domain, wave_numbers(symbol, system.domain.volumes))
-    )
+def waves_of(symbols: CellSymbols) -> Waves | None:
+    """Those of a Jacobian, if they span a radian. It is collective."""
+    if not symbols.has_length_scale():
+        return None
+    return _waves(symbols.domain, wave_numbers(symbols.means))
 
 
 def waves_of_modes(
@@ -68,13 +65,14 @@ def waves_of_modes(
     assert isinstance(system.problem, Eigenproblem)
     domain, test = system.domain, system.form.arguments()[0]
     mass = fem.Constant(domain.mesh, value) * system.problem.mass(system.u, test, domain)
-    if (symbol := symbol_by_cell(system.form - mass, system.u, domain)) is None:
+    symbols = CellSymbols(system.form - mass, system.u, domain)
+    if not symbols.has_length_scale():
         return None, np.zeros(domain.owned)
     angles = np.where(hats.angles > 0, hats.angles, 1)[domain.vertices[: domain.owned]]
     sines = np.sin(np.pi * angles.min(axis=1).clip(max=0.5))
-    drawn = symbol._replace(surface_reaction=symbol.surface_reaction / sines[:, None, None])
-    waves = _waves(domain, wave_numbers(symbol, domain.volumes))
-    return waves, _phases(domain, wave_numbers(drawn, domain.volumes))
+    drawn = symbols.means.surface_reaction / sines[:, None, None]
+    in_corners = wave_numbers(symbols.means._replace(surface_reaction=drawn))
+    return waves_of(symbols), _phases(domain, in_corners)
 
 
 def waves_of_coefficients(system: System) -> Waves | None:
@@ -99,14 +97,14 @@ def _phases(domain: Domain, numbers: FloatArray) -> FloatArray:
     return (numbers * np.ptp(domain.corners_of(slice(domain.owned)), axis=1)).max(axis=1)
 
 
-def wave_numbers(symbol: Symbol[FloatArray], volumes: FloatArray) -> FloatArray:
+def wave_numbers(symbol: Symbol[FloatArray]) -> FloatArray:
     """For each cell and axis, the largest real root of any component's symbol, or 0.
 
     The substitution u = w exp(b x / 2a) turns convection b into the reaction b^2 / 4a. A reaction
     s < 0 on the boundary holds a wave that decays inwards at the rate -s / a, and so acts on it as
     the reaction -s^2 / a.
     """
-    c, b, a, d = (each / volumes[:, None, None] for each in symbol[:4])
+    c, b, a, d = symbol[:4]
     with np.errstate(all="ignore"):
         surface = np.nan_to_num(symbol.surface_reaction / symbol.area)[:, :, :1]
         pull = np.maximum(-surface * np.sign(a) - np.linalg.norm(b, axis=2, keepdims=True) / 2, 0)

@@ -18,14 +18,14 @@ class AssembledGoal:
 
     def __init__(self, goal: Goal, system: System, primal: Space | None = None) -> None:
         self._goal, self._system = goal, system
-        self._terms = goal.terms(system.problem, system.u, system.domain, primal)
-        self._form = compilation.with_whole_cells(self._terms.form, system.domain)
+        self.terms = goal.terms(system.problem, system.u, system.domain, primal)
+        self._form = compilation.with_whole_cells(self.terms.form, system.domain)
         self._form = compilation.with_rules_from(self._form, system.rule)
 
     @property
     def lifting(self) -> FloatArray | None:
         """The residual against this function of the primal space is a part of the goal."""
-        return None if self._terms.lifting is None else self._goal.scale * self._terms.lifting
+        return None if self.terms.lifting is None else self._goal.scale * self.terms.lifting
 
     @property
     def form(self) -> ufl.Form:
@@ -56,7 +56,7 @@ class AssembledGoal:
         return self._measure_factor()
 
     def _measure_factor(self) -> float:
-        if self._terms.divisor is None:
+        if self.terms.divisor is None:
             return self._goal.scale
         if not (size := self._size()):
             raise InputError(f'the goal "{self._goal.name}" is a mean over a part that is empty.')
@@ -68,4 +68,4 @@ class AssembledGoal:
 
     @cached_property
     def _size(self) -> Callable[[], float]:
-        return compilation.size_of(self._terms.divisor, self._system.domain, self._system.rule)
+        return compilation.size_of(self.terms.divisor, self._system.domain, self._system.rule)

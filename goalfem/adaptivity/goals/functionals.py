@@ -33,6 +33,10 @@ class Terms:
     form: ufl.Form
     divisor: ufl.Form | None = None
     lifting: FloatArray | None = None
+    is_at_points: bool = False
+    """Whether the form gives values at points in its cells."""
+    through: Selection | None = None
+    """The facets of a flux that is taken from the residual."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -229,7 +233,8 @@ class PointValue(Goal):
             metadata={"quadrature_degree": 2 * degree + 1},
         )
         density = kernel / abs(ufl.JacobianDeterminant(domain.mesh))
-        return Terms(integrand(self.of, problem, u, domain, {}) * density * measure)
+        form = integrand(self.of, problem, u, domain, {}) * density * measure
+        return Terms(form, is_at_points=True)
 
     def of_exact(self, problem: Problem, exact: Expr, domain: Domain) -> Terms | float:
         expression = integrand(self.of, problem, exact, domain, {})

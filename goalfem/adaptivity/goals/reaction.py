@@ -58,7 +58,8 @@ class Reaction(Goal):
         if not field.is_nodal:
             raise InputError("a reaction needs a Lagrange space. Integrate the flux itself.")
         component = self._component(field.dofs.shape[2])
-        part = _flags(domain, domain.boundary(self.on, self.where))
+        through = domain.boundary(self.on, self.where)
+        part = _flags(domain, through)
         fixed = np.zeros_like(part)
         for condition in problem.conditions:
             if field_of(space.fields, condition.field) is field and any(
@@ -72,7 +73,7 @@ class Reaction(Goal):
         one = space.function(space.indicator(self.field, component))
         integrals = list(_on_facets(-form(one), part))
         if field.element.discontinuous:
-            return Terms(ufl.Form(integrals))
+            return Terms(ufl.Form(integrals), through=through)
 
         dofs = facet_dofs(field, np.argwhere(part & fixed))[:, :, component]
         lifting = gathered(space, dofs, 1.0)[1]
@@ -82,7 +83,7 @@ class Reaction(Goal):
         if domain.comm.allreduce(int(beside.sum())):
             integrals += _on_facets(-form(ramp), beside)
             integrals += _on_facets(-self._weighted_flux(problem, u, ramp, domain), beside)
-        return Terms(ufl.Form(integrals), lifting=lifting)
+        return Terms(ufl.Form(integrals), lifting=lifting, through=through)
 
     @ufl_guard()
     def of_exact(self, problem: Problem, exact: Expr, domain: Domain) -> Terms | float:

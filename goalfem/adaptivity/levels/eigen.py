@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from goalfem import parallel
 from goalfem.adaptivity.control.errorbar import SAFETY
+from goalfem.adaptivity.estimators.coefficient_decay import slowing
 from goalfem.adaptivity.estimators.diagnosis import Diagnosis, diagnose_modes
 from goalfem.adaptivity.estimators.eigenvalues import Eigenpairs, EigenvalueEstimator
 from goalfem.adaptivity.estimators.indicators import Indicators, localise
@@ -101,11 +102,12 @@ class EigenLevel(HLevel):
         if past:
             finding = f"A neighbour that is resolved worse could move past it, by {past:.1e}."
         checks = (*estimate.checks, Check("order", not past, finding))
+        # The bar takes the goal's own sums, since its rivals count through `past`.
         estimate = replace(
             estimate,
             indicator_sum=own,
-            predicted_remainder=predicted * (self.problem.order / 2) ** 2,
-            galerkin_remainder=predicted * self.problem.order / 2,
+            predicted_remainder=predicted * slowing(self.problem.order) ** 2,
+            galerkin_remainder=predicted * slowing(self.problem.order),
             checks=checks,
         )
         return estimate, indicators

@@ -81,16 +81,13 @@ class Pencil:
         shift = -_NEARER * softest
         while not (below := self._count_below(near := self._solver(matrices, count, shift))):
             # A thin or nearly incompressible body has values far below any on the diagonal.
-            nearer = _NEARER * shift
-            if -nearer < noise:
-                near.solve()
-                return self._pairs(near, count)
-            near.setTolerances(max_it=_QUICK_RESTARTS)
+            shift *= _NEARER
+            if can_be_nearer := -shift >= noise:
+                near.setTolerances(max_it=_QUICK_RESTARTS)
             near.solve()
-            if near.getConverged() >= count:
+            if near.getConverged() >= count or not can_be_nearer:
                 return self._pairs(near, count)
             near.destroy()
-            shift = nearer
         # Seen from below a deep well, the values above it lie too close together to be told apart.
         for _ in range(30):
             far = self._solver(matrices, min(count, below), shift := 5 * shift)

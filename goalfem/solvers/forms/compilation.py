@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -55,28 +56,38 @@ def has_derivatives(form: ufl.Form, u: fem.Function, order: int) -> bool:
     return _asked(form, question, lambda form: integrands.order(_derivative(form, u)) >= order)
 
 
-def symbol_by_cell(
-    form: ufl.Form, u: fem.Function, domain: Domain, of_layers: bool = False
-) -> symbol.Symbol | None:
-    """The integrals (owned cell, component, axis) of the symbol of a residual's derivative by u.
+class CellSymbols:
+    """The symbol of a residual's derivative by u on each owned cell, assembled when first used."""
 
-    It is None if the signature of the form rules out waves, or else layers.
-    """
-    place = _place(u, form)
-    question = "layers" if of_layers else "waves", place
-    if not _asked(form, question, lambda f: symbol.has_length_scale(_derivative(f, u), of_layers)):
-        return None
-    shape = len(symbol.Symbol._fields), u.function_space.value_size, domain.dim
-    element = simplices.element("DG", domain.dim, 0, shape)
-    space, form = function_space(domain.mesh, element, domain.has_ghosts), _numbered(form)
+    def __init__(self, form: ufl.Form, u: fem.Function, domain: Domain) -> None:
+        self._form, self._u, self.domain = _numbered(form), u, domain
 
-    def derive() -> ufl.Form:
-        tested = symbol.symbol_form(_derivative(form, u), ufl.TestFunction(space))
-        return quadrature.with_rules(tested, _SYMBOL_RULE)
+    def has_length_scale(self, of_layers: bool = False) -> bool:
+        """False if the signature of the form rules out waves, or else layers."""
+        question = "layers" if of_layers else "waves", _place(self._u, self._form)
+        return _asked(
+            self._form,
+            question,
+            lambda form: symbol.has_length_scale(_derivative(form, self._u), of_layers),
+        )
 
-    compiled, dofmap = cache.load_form(form, [space], ("symbol", place), derive), space.dofmap
-    values = assembled_vector(compiled, GhostScatter(dofmap.index_map, dofmap.index_map_bs))
-    return symbol.Symbol(*values.reshape(-1, *shape)[dofmap.list[: domain.owned, 0]].swapaxes(0, 1))
+    @cached_property
+    def means(self) -> symbol.Symbol[FloatArray]:
+        """Its integrals (owned cell, component, axis) over the volumes. It is collective."""
+        form, u, domain = self._form, self._u, self.domain
+        shape = len(symbol.Symbol._fields), u.function_space.value_size, domain.dim
+        element = simplices.element("DG", domain.dim, 0, shape)
+        space = function_space(domain.mesh, element, domain.has_ghosts)
+
+        def derive() -> ufl.Form:
+            tested = symbol.symbol_form(_derivative(form, u), ufl.TestFunction(space))
+            return quadrature.with_rules(tested, _SYMBOL_RULE)
+
+        compiled = cache.load_form(form, [space], ("symbol", _place(u, form)), derive)
+        dofmap = space.dofmap
+        values = assembled_vector(compiled, GhostScatter(dofmap.index_map, dofmap.index_map_bs))
+        integrals = values.reshape(-1, *shape)[dofmap.list[: domain.owned, 0]]
+        return symbol.Symbol(*integrals.swapaxes(0, 1) / domain.volumes[:, None, None])
 
 
 def _asked(form: ufl.Form, question: Hashable, answer: Callable[[ufl.Form], bool]) -> bool:
