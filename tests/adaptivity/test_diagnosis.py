@@ -165,6 +165,14 @@ def test_a_front_in_u_that_passes_all_quadrature_points_by_is_found(conductivity
     assert abs(result.value - 20 - more) <= result.error <= 1e-4
 
 
+@pytest.mark.parametrize(("below", "degree"), [(0.06, None), (0.0243, 2)])
+def test_the_indicators_fall_where_the_conductivity_jumps_in_u(below, degree):
+    ends = [Dirichlet(0, "left"), Dirichlet(20, "right")]
+    problem = goalfem.diffusion(goalfem.grid(8), ends, conductivity=f"where(u < {below}, 2, 1)")
+    result = goalfem.solve(problem, Reaction("right"), tol=1e-4, degree=degree, max_steps=12)
+    assert abs(result.value - 20 - below) <= result.error <= 1e-4
+
+
 def test_a_goal_that_switches_on_in_a_thin_skin_is_not_zero():
     problem = goalfem.diffusion(goalfem.grid(8), [Dirichlet("x")])
     result = goalfem.solve(problem, goalfem.Integral(of="u > 0.9999"), tol=1e-6)

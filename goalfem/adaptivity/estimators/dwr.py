@@ -28,6 +28,7 @@ from goalfem.adaptivity.goals.assembled import AssembledGoal
 from goalfem.adaptivity.timing import Clock
 from goalfem.errors import SolveError
 from goalfem.solvers.forms.compilation import by_cell
+from goalfem.solvers.linalg.matrices import times
 from goalfem.solvers.spaces.space import Space
 from goalfem.typing import FloatArray
 
@@ -196,10 +197,13 @@ class DwrEstimator:
         noise = roundoff_geometry.residual_round_off(primal, enriched, scales, enrichment.values)
         consistency[abs(consistency) <= noise] = 0
         del noise
-        quadrature = hats.from_unknowns(primal, -consistency * dual.interpolant)
+        upwinding = self._upwinding(primal, dual.interpolant)
+        if fronts.has_jumps(self._system):
+            quadrature = self._quadrature_by_cells(dual) - upwinding
+        else:
+            quadrature = hats.from_unknowns(primal, -consistency * dual.interpolant)
         if goal_errors is not None:
             quadrature += hats.from_cells(goal_errors)
-        upwinding = self._upwinding(primal, dual.interpolant)
         indicators = galerkin + boundary + quadrature + upwinding
         algebraic = primal.dot(enrichment.restricted_residual - consistency, dual.interpolant)
         value = raw + parallel.total(enriched.comm, indicators[: hats.owned]) - algebraic
@@ -237,8 +241,18 @@ class DwrEstimator:
         """Streamline diffusion against a function; by cells, since by unknowns its terms cancel."""
         if (form := self._primal.upwinding) is None:
             return 0.0
-        tested = ufl.replace(form, {form.arguments()[0]: space.function(test)})
-        return self._hats.from_cells(by_cell(tested, space.domain, self._primal.rule))
+        return self._hats.from_cells(_tested(form, space, test, self._primal.rule))
+
+    def _quadrature_by_cells(self, dual: Dual) -> FloatArray:
+        """The primal form less the enriched one, against the dual's interpolant.
+
+        Across a jump in the flux a cell's terms by unknowns cancel, and do not fall as it shrinks.
+        """
+        primal, system = self._primal, self._system
+        poorer = _tested(primal.form, primal.space, dual.interpolant, primal.rule)
+        prolonged = times(self._enrichment.prolongation, dual.interpolant)
+        richer = _tested(system.form, system.space, prolonged, system.rule)
+        return self._hats.from_cells(poorer - richer)
 
     def _with_unseen_switches(self, name: str, found: GoalEstimate) -> GoalEstimate:
         system, goal = self._system, self._enrichment.goals[name].assembled
@@ -291,9 +305,7 @@ class DwrEstimator:
     def _with_size_error(self, found: GoalEstimate, size_terms: ufl.Form) -> GoalEstimate:
         """Terms in h that do not vanish for the exact solution err at every degree alike."""
         system = self._system
-        dual = system.space.function(found.dual)
-        tested = ufl.replace(size_terms, {size_terms.arguments()[0]: dual})
-        cells = _SIZE_SAFETY * abs(by_cell(tested, system.domain, system.rule))
+        cells = _SIZE_SAFETY * abs(_tested(size_terms, system.space, found.dual, system.rule))
         return replace(
             found,
             geometry_error=found.geometry_error + parallel.total(system.space.comm, cells),
@@ -304,3 +316,9 @@ class DwrEstimator:
         """J(u) - F(u; z) at the system's present u, which is stationary at the true solution."""
         space, goal = self._enrichment.space, self._enrichment.goals[name].assembled
         return parallel.total(space.comm, goal.shares()) - space.dot(residual, dual)
+
+
+def _tested(form: ufl.Form, space: Space, test: FloatArray, rule: int) -> FloatArray:
+    """Each owned cell's share of a form against a function."""
+    tested = ufl.replace(form, {form.arguments()[0]: space.function(test)})
+    return by_cell(tested, space.domain, rule)

@@ -30,6 +30,13 @@ _STEPS = {1: 16, 2: 8, 3: 4}  # of the lattice that samples a closed cell
 _INWARDS = 1e-9  # of a cell, so that no sample lies on a jump in position
 
 
+def has_jumps(system: System) -> bool:
+    """Whether the equation has a condition on u inside its cells."""
+    integrands = (each.integrand() for each in system.form.integrals_by_type("cell"))
+    nodes = (node for each in integrands for node in depending_on(system.u, each))
+    return not system.is_linear and any(isinstance(node, classes.Condition) for node in nodes)
+
+
 def unseen_switches(form: ufl.Form, system: System, z: FloatArray) -> FloatArray | float:
     """For each owned cell, a bound on what quadrature misses of a form in the system's u.
 
