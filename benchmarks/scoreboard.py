@@ -70,7 +70,8 @@ class Score:
     def worst(self) -> float:
         """The largest true error over its bar, on any step, since a run may be interrupted."""
         pairs = [(self.miss, self.bar), *((s["miss"], s["error"]) for s in self.history)]
-        shares = (miss / (bar + self.uncertainty) for miss, bar in pairs if bar is not None)
+        widths = ((miss, bar + self.uncertainty) for miss, bar in pairs if miss and bar is not None)
+        shares = (miss / width if width else math.inf for miss, width in widths)
         return max(shares, default=0.0)
 
     @property

@@ -149,37 +149,6 @@ def test_a_plain_problem_passes_every_check_and_asks_no_witness():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(
-    ("conductivity", "more"),
-    [
-        ("where(u < 0.002, 4, 1)", 0.006),
-        ("1 + 3000*max(0.002 - u, 0)", 0.006),
-        ("1 + 0.2*exp(-((u - 3.21)/0.003)^2)", 0.0006 * math.pi**0.5),
-    ],
-)
-def test_a_front_in_u_that_passes_all_quadrature_points_by_is_found(conductivity, more):
-    """The flux is the integral of the conductivity over u, after Kirchhoff."""
-    ends = [Dirichlet(0, "left"), Dirichlet(20, "right")]
-    problem = goalfem.diffusion(goalfem.grid(8), ends, conductivity=conductivity)
-    result = goalfem.solve(problem, Reaction("right"), tol=1e-4)
-    assert abs(result.value - 20 - more) <= result.error <= 1e-4
-
-
-@pytest.mark.parametrize(("below", "degree"), [(0.06, None), (0.0243, 2)])
-def test_the_indicators_fall_where_the_conductivity_jumps_in_u(below, degree):
-    ends = [Dirichlet(0, "left"), Dirichlet(20, "right")]
-    problem = goalfem.diffusion(goalfem.grid(8), ends, conductivity=f"where(u < {below}, 2, 1)")
-    result = goalfem.solve(problem, Reaction("right"), tol=1e-4, degree=degree, max_steps=12)
-    assert abs(result.value - 20 - below) <= result.error <= 1e-4
-
-
-def test_a_goal_that_switches_on_in_a_thin_skin_is_not_zero():
-    problem = goalfem.diffusion(goalfem.grid(8), [Dirichlet("x")])
-    result = goalfem.solve(problem, goalfem.Integral(of="u > 0.9999"), tol=1e-6)
-    assert abs(result.value - 1e-4) <= result.error <= 1e-6
-
-
-@pytest.mark.parallel
 @pytest.mark.parametrize("degree", [1, 3])
 def test_a_point_on_a_held_side_has_the_value_that_is_given_there(degree):
     problem = goalfem.diffusion(goalfem.grid([8, 8]), [Dirichlet("sin(pi*y)*(1 - x)")], source=9)

@@ -15,7 +15,6 @@ from goalfem.adaptivity.level import Check, Estimate
 from goalfem.meshes.core import simplices
 from goalfem.meshes.domain import Domain
 from goalfem.solvers.discrete.system import System
-from goalfem.solvers.forms.compilation import CellSymbols
 from goalfem.typing import FloatArray
 
 # A cell's length over its height. Up to here a degree sees enough of a singularity in the cell for
@@ -114,8 +113,7 @@ def diagnose(enrichment: Enrichment, hats: PartitionOfUnity, last: Diagnosis) ->
     """`last` is that of the level before, or empty. It is collective."""
     system, is_first = enrichment.system, last.signs is None
     found, primal = diagnose_mesh(system.domain, last), enrichment.solution.system
-    symbols = CellSymbols(system.form, system.u, system.domain)
-    goals = [each.assembled for each in enrichment.goals.values()]
+    symbols, goals = enrichment.symbols, [each.assembled for each in enrichment.goals.values()]
     may_oscillate = is_first or "coefficients" in last.checks
     if may_oscillate and (seen := waves.waves_of_coefficients(system)):
         found = _with_oscillating_coefficients(found, seen, primal)

@@ -22,6 +22,7 @@ from goalfem.adaptivity.estimators.coefficient_decay import RemainderPredictor, 
 from goalfem.adaptivity.estimators.diagnosis import Diagnosis
 from goalfem.adaptivity.estimators.dual_approximation import Dual, DualApproximation
 from goalfem.adaptivity.estimators.enrichment import EnrichedGoal, Enrichment
+from goalfem.adaptivity.estimators.layers import MissedLayers, missed_layers
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
 from goalfem.adaptivity.estimators.singularities import Decays
 from goalfem.adaptivity.goals.assembled import AssembledGoal
@@ -111,14 +112,16 @@ class DwrEstimator:
         x, residual = self._enrichment.values, self._enrichment.residual
         size_terms = roundoff_geometry.size_terms(system)
         is_linear = system.is_linear and all(goal.assembled.is_linear for goal in goals.values())
-        if not is_linear:
-            with self._clock("estimate"):
-                found = {name: self._with_unseen_switches(name, e) for name, e in found.items()}
         if not is_linear or not size_terms.empty():
             with self._clock("correct"):
                 step = self._enrichment.boundary_gap + self._approximation.newton_step(
                     self._enrichment
                 )
+            if not is_linear:
+                with self._clock("estimate"):
+                    layers = missed_layers(system, self._enrichment.symbols)
+                    found = {n: self._with_unseen(n, e, step, layers) for n, e in found.items()}
+            with self._clock("correct"):
                 residual = system.residual(x := x + step)
                 found = self._with_second_order(found, step, residual)
         with self._clock("estimate"):
@@ -254,10 +257,16 @@ class DwrEstimator:
         richer = _tested(system.form, system.space, prolonged, system.rule)
         return self._hats.from_cells(poorer - richer)
 
-    def _with_unseen_switches(self, name: str, found: GoalEstimate) -> GoalEstimate:
+    def _with_unseen(
+        self, name: str, found: GoalEstimate, step: FloatArray, layers: MissedLayers | None
+    ) -> GoalEstimate:
+        """With what is not linear at values of u that no quadrature point has."""
         system, goal = self._system, self._enrichment.goals[name].assembled
-        cells = abs(goal.factor) * fronts.unseen_switches(goal.form, system, found.dual)
-        cells += fronts.unseen_switches(system.form, system, found.dual)
+        cells: FloatArray | float = 0.0
+        for each, factor in ((goal, abs(goal.factor)), (system, 1.0)):
+            cells += factor * fronts.unseen_switches(each.form, system, found.dual, step)
+            if layers is not None and not each.is_linear:
+                cells += factor * fronts.unseen_in_layers(each.form, system, found.dual, layers)
         if not isinstance(cells, np.ndarray):
             return found
         sizes = self._hats.from_cells(cells)

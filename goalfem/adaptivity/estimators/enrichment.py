@@ -11,7 +11,7 @@ from goalfem.adaptivity.estimators.dual_system import DualSystem
 from goalfem.adaptivity.goals.assembled import AssembledGoal
 from goalfem.adaptivity.goals.functionals import Goal
 from goalfem.solvers.discrete.solve import DiscreteSolution
-from goalfem.solvers.forms.compilation import vector_of
+from goalfem.solvers.forms.compilation import CellSymbols, vector_of
 from goalfem.solvers.linalg.matrices import columns_of, times
 from goalfem.solvers.linalg.multigrid import Multigrid
 from goalfem.solvers.linalg.prolongation import interpolated, interpolation
@@ -49,6 +49,7 @@ class Enrichment:
         self.values = times(self.prolongation, solution.values)
         """Those of u_h in the enriched space."""
         self.residual = system.residual(self.values)
+        self.symbols = CellSymbols(system.form, system.u, system.domain)
         self.restricted_residual = times(self.prolongation, self.residual, transposed=True)
         """The primal equations, with the enriched space's quadrature."""
         if primal.upwinding is not None:

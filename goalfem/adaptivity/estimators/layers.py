@@ -17,12 +17,13 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
+from goalfem import parallel
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
 from goalfem.adaptivity.goals.assembled import AssembledGoal
 from goalfem.meshes.core import simplices
 from goalfem.meshes.domain import Domain
 from goalfem.solvers.discrete.system import System
-from goalfem.solvers.forms.compilation import CellSymbols, has_derivatives, selection_of
+from goalfem.solvers.forms.compilation import CellSymbols, by_cell, has_derivatives, selection_of
 from goalfem.solvers.forms.symbol import Symbol
 from goalfem.typing import BoolArray, FloatArray, IntArray
 
@@ -37,6 +38,15 @@ class Layers:
     """Likewise where a goal integrates second derivatives, and a condition is weak."""
     felt: FloatArray
     """Of a layer that the cells feel, but may misjudge: at a goal's point, or under its flux."""
+
+
+class MissedLayers(NamedTuple):
+    """For each owned cell; 0 where it misses none."""
+
+    rises: FloatArray
+    """By how much u is higher on the boundary than the cell shows."""
+    shares: FloatArray
+    """How much of the cell's volume the layer takes."""
 
 
 class _Places(NamedTuple):
@@ -81,6 +91,39 @@ def layers_of(
     )
 
 
+def missed_layers(system: System, symbols: CellSymbols) -> MissedLayers | None:
+    """Those that a flux drives in a scalar u, and the cells hardly feel. None if there are none.
+
+    The flux g lifts u by g / (surface reaction + |convection . n| + reaction * width), where the
+    width is sqrt(diffusion / reaction). A polynomial puts h / p^2 in its place. It is collective.
+    """
+    domain, weak = system.domain, system.form.integrals_by_type("exterior_facet")
+    if not weak or system.u.ufl_shape or not symbols.has_length_scale(of_layers=True):
+        return None
+    outer = domain.boundary().pairs
+    pairs = outer[_flags(weak, domain)[*outer.T]]
+    cells, (heights, normals) = pairs[:, 0], _heights_and_normals(domain, pairs)
+    c, b, a, d, surface, area = (each[cells, 0] for each in symbols.means)
+    c, a, d = ((each * normals**2).sum(axis=1) for each in (c, a, d))
+    with np.errstate(all="ignore"):
+        others = abs(np.nan_to_num(surface / area)[:, 0]) + abs((b * normals).sum(axis=1))
+        in_layer = np.sqrt(a * c)
+        misses = (d == 0) & (in_layer > 0) & (c * heights > system.degree**2 * (others + in_layer))
+    if not parallel.anywhere(domain.comm, misses):
+        return None
+    one = system.space.function(np.ones(system.space.owned))
+    inflow = ufl.replace(-ufl.Form(weak), {system.form.arguments()[0]: one})
+    densities = by_cell(inflow, domain, system.rule) / (domain.dim * domain.volumes)
+    cells, heights, found = (
+        cells[misses],
+        heights[misses],
+        MissedLayers(*np.zeros((2, domain.owned))),
+    )
+    found.rises[cells] = densities[cells] * heights / (others + in_layer)[misses]
+    found.shares[cells] = domain.dim * in_layer[misses] / (c[misses] * heights)
+    return found
+
+
 def _can_look(goal: AssembledGoal, system: System) -> bool:
     """A layer's share of any other goal shrinks with its width."""
     if goal.terms.is_at_points or goal.terms.through is not None:
@@ -117,14 +160,19 @@ def boundary_rates(symbol: Symbol[FloatArray], normals: FloatArray) -> FloatArra
 
 
 def _boundary_spans(symbol: Symbol[FloatArray], domain: Domain, pairs: IntArray) -> FloatArray:
+    heights, normals = _heights_and_normals(domain, pairs)
+    return heights * boundary_rates(Symbol(*(each[pairs[:, 0]] for each in symbol)), normals)
+
+
+def _heights_and_normals(domain: Domain, pairs: IntArray) -> tuple[FloatArray, FloatArray]:
+    """Of cells over their facets; the normals point outwards."""
     cells, facets = pairs.T
     corners, rows = domain.corners_of(cells), np.arange(len(cells))
     bases = corners[rows[:, None], simplices.facet_corners(domain.dim)[facets]]
     normals = simplices.normals(bases)
     tips = corners[rows, simplices.opposite_corners(domain.dim)[facets]]
     heights = np.einsum("fx,fx->f", bases[:, 0] - tips, normals)
-    outward = normals * np.sign(heights)[:, None]
-    return abs(heights) * boundary_rates(Symbol(*(each[cells] for each in symbol)), outward)
+    return abs(heights), normals * np.sign(heights)[:, None]
 
 
 def _interior_spans(
