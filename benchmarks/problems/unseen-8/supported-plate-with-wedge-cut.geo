@@ -1,0 +1,14 @@
+half = 155*Pi/180;
+Point(1) = {0, 0, 0};
+Point(2) = {Cos(half), -Sin(half), 0};
+Point(3) = {1, 0, 0};
+Point(4) = {Cos(half), Sin(half), 0};
+Line(1) = {1, 2};
+Circle(2) = {2, 1, 3};
+Circle(3) = {3, 1, 4};
+Line(4) = {4, 1};
+Curve Loop(1) = {1:4};
+Plane Surface(1) = {1};
+Physical Surface("plate") = {1};
+Physical Curve("cut") = {1, 4};
+Physical Curve("arc") = {2, 3};

@@ -1,0 +1,13 @@
+a = 1;
+b = 1.005;
+Point(1) = {0, 0, 0};
+Point(2) = {a, 0, 0}; Point(3) = {0, a, 0}; Point(4) = {-a, 0, 0}; Point(5) = {0, -a, 0};
+Point(6) = {b, 0, 0}; Point(7) = {0, b, 0}; Point(8) = {-b, 0, 0}; Point(9) = {0, -b, 0};
+Circle(1) = {2, 1, 3}; Circle(2) = {3, 1, 4}; Circle(3) = {4, 1, 5}; Circle(4) = {5, 1, 2};
+Circle(5) = {6, 1, 7}; Circle(6) = {7, 1, 8}; Circle(7) = {8, 1, 9}; Circle(8) = {9, 1, 6};
+Curve Loop(1) = {5:8};
+Curve Loop(2) = {1:4};
+Plane Surface(1) = {1, 2};
+Physical Surface("rubber") = {1};
+Physical Curve("inner") = {1:4};
+Physical Curve("outer") = {5:8};
