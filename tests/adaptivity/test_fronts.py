@@ -70,3 +70,18 @@ def test_a_gradient_that_passes_its_limit_only_close_to_a_corner_has_its_area(de
     exact = 0.75 * math.pi * radius**2
     result = goalfem.solve(goalfem.diffusion(domain, [wall]), goal, tol=exact / 5, degree=degree)
     assert abs(result.value - exact) <= result.error <= exact / 5
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("band", "exact"),
+    [
+        ("0.3699 < u < 0.3701", 2e-4),
+        ("max(0, 1 - ((u - 0.37)/1e-4)^2)", 4e-4 / 3),
+        ("abs(u*grad(u)[0] + x - 0.37) < 1e-4", 1e-4),
+    ],
+)
+def test_a_band_of_values_between_all_points_of_a_cell_is_counted(band, exact):
+    problem = goalfem.diffusion(goalfem.grid(2), [Dirichlet("x")])
+    result = goalfem.solve(problem, Integral(band), tol=1e-6)
+    assert abs(result.value - exact) <= result.error <= 1e-6

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from goalfem import parallel
-from goalfem.adaptivity.estimators import fronts, waves
+from goalfem.adaptivity.estimators import waves
 from goalfem.adaptivity.estimators.enrichment import Enrichment
+from goalfem.adaptivity.estimators.fronts.peaks import unseen_peaks
 from goalfem.adaptivity.estimators.layers import Layers, layers_of
 from goalfem.adaptivity.estimators.locking import Locking, locking
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
@@ -195,7 +196,7 @@ def _with_waves(
 def _with_peaks(found: Diagnosis, enrichment: Enrichment) -> Diagnosis:
     system, goals = enrichment.system, (goal.assembled for goal in enrichment.goals.values())
     forms = [system.form] * (not system.is_linear) + [g.form for g in goals if not g.is_linear]
-    if not forms or (unseen := fronts.unseen_peaks(forms, system, enrichment.values)) is None:
+    if not forms or (unseen := unseen_peaks(forms, system, enrichment.values)) is None:
         return found
     shortfall = None
     if parallel.anywhere(system.domain.comm, unseen):

@@ -17,11 +17,14 @@ import numpy as np
 import ufl
 
 from goalfem import parallel
-from goalfem.adaptivity.estimators import fronts, roundoff_geometry
+from goalfem.adaptivity.estimators import roundoff_geometry
 from goalfem.adaptivity.estimators.coefficient_decay import RemainderPredictor, has_decay, slowing
 from goalfem.adaptivity.estimators.diagnosis import Diagnosis
 from goalfem.adaptivity.estimators.dual_approximation import Dual, DualApproximation
 from goalfem.adaptivity.estimators.enrichment import EnrichedGoal, Enrichment
+from goalfem.adaptivity.estimators.fronts.bands import unseen_bands
+from goalfem.adaptivity.estimators.fronts.missed_layers import unseen_in_layers
+from goalfem.adaptivity.estimators.fronts.switches import has_jumps, unseen_switches
 from goalfem.adaptivity.estimators.layers import MissedLayers, missed_layers
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
 from goalfem.adaptivity.estimators.singularities import Decays
@@ -201,7 +204,7 @@ class DwrEstimator:
         consistency[abs(consistency) <= noise] = 0
         del noise
         upwinding = self._upwinding(primal, dual.interpolant)
-        if fronts.has_jumps(self._system):
+        if has_jumps(self._system):
             quadrature = self._quadrature_by_cells(dual) - upwinding
         else:
             quadrature = hats.from_unknowns(primal, -consistency * dual.interpolant)
@@ -264,9 +267,10 @@ class DwrEstimator:
         system, goal = self._system, self._enrichment.goals[name].assembled
         cells: FloatArray | float = 0.0
         for each, factor in ((goal, abs(goal.factor)), (system, 1.0)):
-            cells += factor * fronts.unseen_switches(each.form, system, found.dual, step)
+            cells += factor * unseen_switches(each.form, system, found.dual, step)
+            cells += factor * unseen_bands(each.form, system, found.dual)
             if layers is not None and not each.is_linear:
-                cells += factor * fronts.unseen_in_layers(each.form, system, found.dual, layers)
+                cells += factor * unseen_in_layers(each.form, system, found.dual, layers)
         if not isinstance(cells, np.ndarray):
             return found
         sizes = self._hats.from_cells(cells)
