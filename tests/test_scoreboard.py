@@ -46,6 +46,10 @@ def scores(name, raised, loosening):
         pytest.param("faintly-driven-singular-resonance", None, 10, marks=pytest.mark.parallel),
         pytest.param("narrow-well", 1, 1, marks=pytest.mark.parallel),
         pytest.param("robin-corner-ground-state", None, 1, marks=pytest.mark.parallel),
+        pytest.param("delta-doped-barrier-ground-state", None, 1, marks=pytest.mark.parallel),
+        pytest.param("surface-stress-inside-faint-load-step", None, 1, marks=pytest.mark.parallel),
+        ("taut-cable-moment-beside-load-edge", None, 10),
+        ("window-behind-spiral-wedge", None, 1),
         pytest.param("sector-close-fifth-tone", None, 1, marks=pytest.mark.parallel),
     ],
 )

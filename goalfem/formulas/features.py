@@ -33,9 +33,10 @@ def guarded_level_sets(expressions: Iterable[Expr]) -> list[tuple[Expr, list[Exp
     """Each of the `level_sets`, with its guards: where all are constant, its zeros do not matter.
 
     So "x < 1 and y < 1" guards the line x = 1, of which only a half is a jump. With no guards,
-    all zeros matter.
+    all zeros matter. atan2(y, x) jumps on the half of y = 0 where x < 0.
     """
     found: dict[Expr, dict[Expr | None, None]] = {}
+    branch_cuts: list[Expr] = []
     for expression in expressions:
         nodes = list(unique_post_traversal(expression))
         clamps = {clamp for node in nodes for clamp in _clamps(node)}
@@ -44,7 +45,13 @@ def guarded_level_sets(expressions: Iterable[Expr]) -> list[tuple[Expr, list[Exp
         for node, functions in switches.items():
             for function in functions:
                 found.setdefault(function, {}).update(around[node])
-    held = Counter(guard for guards in found.values() for guard in guards)
+        for angle in filter(varies, _angles(expression)):
+            height, width = angle.ufl_operands
+            side = ufl.conditional(ufl.lt(width, 0), ufl.conditional(ufl.lt(height, 0), 1, 2), 0)
+            for function in filter(varies, _factors(height)):
+                found.setdefault(function, {})[side] = None
+                branch_cuts.append(side)
+    held = Counter([*branch_cuts, *(guard for guards in found.values() for guard in guards)])
     return [
         (
             lowered(_unclamped(function)),

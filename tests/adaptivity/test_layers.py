@@ -102,3 +102,14 @@ def test_the_flux_of_a_faint_layer_is_not_taken_for_smooth_error():
     exact = 2 / math.pi * 1e-5 * math.sqrt(eps + (eps * math.pi) ** 2)
     assert result.status == "limit" or abs(result.value - exact) <= result.error
     assert not checks(result)["layers"]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("cells", "widths"), [(8, 0), (8, 1), ([4, 4], 1)])
+def test_a_point_in_the_layer_at_a_jump_of_the_data_has_its_value(cells, widths):
+    """The layer is three times as wide on the right, so a quarter of the jump lies there."""
+    width, domain = 1e-5, goalfem.grid(cells)
+    data = {"conductivity": f"{width**2}*where(x > 0.4, 9, 1)", "source": "x > 0.4"}
+    problem = goalfem.diffusion(domain, [], reaction=1, **data)
+    result = goalfem.solve(problem, PointValue([0.4 - widths * width, 0.3][: domain.dim]), tol=1e-3)
+    assert abs(result.value - 0.75 * math.exp(-widths)) <= result.error <= 1e-3

@@ -213,7 +213,9 @@ def _with_layers(found: Diagnosis, seen: Layers, primal: System) -> Diagnosis:
     if shortfall := _graded(excess, primal, why):
         count = parallel.total(comm, (seen.along_facets / most**2) ** (domain.dim - 1))
         shortfall = replace(shortfall, least_dofs=count * primal.space.size / domain.cell_count)
-    elif parallel.largest(comm, seen.felt) > most:
+    why = "a goal's point lies where a jump or kink of the data makes a layer that the mesh misses"
+    shortfall = shortfall or _graded(seen.at_breaks / most, primal, why)
+    if not shortfall and parallel.largest(comm, seen.felt) > most:
         finding = (
             "Where the goal looks, the equation admits a layer that is thinner than the cells."
         )

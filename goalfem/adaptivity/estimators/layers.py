@@ -20,12 +20,16 @@ import ufl
 from goalfem import parallel
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
 from goalfem.adaptivity.goals.assembled import AssembledGoal
+from goalfem.formulas.features import level_sets
+from goalfem.formulas.intervals import bounds
 from goalfem.meshes.core import simplices
 from goalfem.meshes.domain import Domain
 from goalfem.solvers.discrete.system import System
 from goalfem.solvers.forms.compilation import CellSymbols, by_cell, has_derivatives, selection_of
 from goalfem.solvers.forms.symbol import Symbol
 from goalfem.typing import BoolArray, FloatArray, IntArray
+
+_BULGE = 0.25  # of its size: how far a curved cell may reach beyond its corners
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,8 @@ class Layers:
     """Of a boundary layer, beside a point at which a goal takes a derivative."""
     along_facets: FloatArray
     """Likewise where a goal integrates second derivatives, and a condition is weak."""
+    at_breaks: FloatArray
+    """Of an interior layer, where a goal's point lies beside a jump or kink of the data."""
     felt: FloatArray
     """Of a layer that the cells feel, but may misjudge: at a goal's point, or under its flux."""
 
@@ -76,9 +82,7 @@ def layers_of(
         return found
 
     def beside(flags: BoolArray) -> BoolArray:
-        corners = hats.from_cells(flags.any(axis=1) * 1.0) > 0
-        of_cells = corners[domain.vertices[: domain.owned]]
-        return of_cells[:, simplices.facet_corners(domain.dim)].any(axis=2)
+        return _at_corners(flags, hats)[:, simplices.facet_corners(domain.dim)].any(axis=2)
 
     weak = _flags(system.form.integrals_by_type("exterior_facet"), domain)
     felt = (
@@ -87,7 +91,10 @@ def layers_of(
         _interior_spans(symbol, domain, places.slopes, along_flow=True),
     )
     return Layers(
-        at_boundary(beside(places.slopes)), at_boundary(weak & places.curvatures), np.max(felt, 0)
+        at_boundary(beside(places.slopes)),
+        at_boundary(weak & places.curvatures),
+        _spans_at_breaks(system, symbol, places, hats),
+        np.max(felt, 0),
     )
 
 
@@ -188,6 +195,40 @@ def _interior_spans(
     extents, spans = np.ptp(domain.corners_of(cells), axis=1), np.zeros(domain.owned)
     spans[cells] = (rates * extents[:, None]).max(axis=(1, 2), initial=0)
     return spans
+
+
+def _spans_at_breaks(
+    system: System, symbol: Symbol[FloatArray], places: _Places, hats: PartitionOfUnity
+) -> FloatArray:
+    """The layer lies on both sides. One of bending counts only for slopes. It is collective."""
+    domain = system.domain
+    values, slopes = (_at_corners(flags, hats).any(axis=1) for flags in places[:2])
+    cells = np.flatnonzero(values)
+    c, a, d = (symbol[term][cells] for term in (0, 2, 3))
+    with np.errstate(all="ignore"):
+        bending = np.fmax(a / d, np.sqrt(c / d)) * slopes[cells, None, None]
+        rates = np.nan_to_num(np.sqrt(np.where(d != 0, bending, c / a)), posinf=0)
+    corners, spans = domain.corners_of(cells), np.zeros(domain.owned)
+    extents = np.ptp(corners, axis=1)
+    spans[cells] = (rates * extents[:, None]).max(axis=(1, 2), initial=0)
+    if not parallel.largest(domain.comm, spans) > 1:
+        return spans
+    labels = np.sqrt(1.0 + abs(domain.data.region[: domain.owned]))  # no mean of others is one
+    around = hats.mean(labels)[domain.vertices[cells]]
+    is_beside = ~np.isclose(around, labels[cells, None], rtol=1e-12).all(axis=1)
+    room = _BULGE * extents.max(axis=1, keepdims=True, initial=0)
+    integrals = system.form.integrals_by_type("cell")
+    data = (e for i in integrals for e in (i.integrand(), selection_of(i).weight) if e is not None)
+    for level_set in level_sets(data):
+        low, high = bounds(level_set, corners.min(axis=1) - room, corners.max(axis=1) + room)
+        is_beside |= (low <= 0) & (high >= 0)
+    spans[cells] *= is_beside
+    return spans
+
+
+def _at_corners(flags: BoolArray, hats: PartitionOfUnity) -> BoolArray:
+    """Flags (owned cell, its corner) for the corners of flagged cells. It is collective."""
+    return (hats.from_cells(flags.any(axis=1) * 1.0) > 0)[hats.domain.vertices[: hats.domain.owned]]
 
 
 def _flags(integrals: Iterable[ufl.Integral], domain: Domain) -> BoolArray:

@@ -33,6 +33,9 @@ from goalfem.typing import FloatArray
 # Inverse iterations. A mode that is much nearer to resonance than the rest needs only one or two.
 _ITERATIONS = 3
 _RTOL = 1e-3
+# In a barrier, a bound mode's value is the small difference of two large ones. With this margin
+# the next degree finds those to 1e-4.
+_BOUND_MODE_MARGIN = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +63,8 @@ def waves_of_modes(
     """Those that an eigenproblem's modes up to `value` can have. It is collective.
 
     A corner of the angle t draws a state to itself as if the boundary's reaction were 1 / sin(t/2)
-    times as strong. The array has k h with that factor, for each owned cell.
+    times as strong. The array has k h with that factor, for each owned cell; or with the rate of
+    decay for k, where a mode may be bound to a facet.
     """
     assert isinstance(system.problem, Eigenproblem)
     domain, test = system.domain, system.form.arguments()[0]
@@ -72,7 +76,8 @@ def waves_of_modes(
     sines = np.sin(np.pi * angles.min(axis=1).clip(max=0.5))
     drawn = symbols.means.surface_reaction / sines[:, None, None]
     in_corners = wave_numbers(symbols.means._replace(surface_reaction=drawn))
-    return waves_of(symbols), _phases(domain, in_corners)
+    bound = _BOUND_MODE_MARGIN * _decay_rates(symbols.means) * (wave_numbers(symbols.means) > 0)
+    return waves_of(symbols), _phases(domain, np.maximum(in_corners, bound))
 
 
 def waves_of_coefficients(system: System) -> Waves | None:
@@ -101,18 +106,30 @@ def wave_numbers(symbol: Symbol[FloatArray]) -> FloatArray:
     """For each cell and axis, the largest real root of any component's symbol, or 0.
 
     The substitution u = w exp(b x / 2a) turns convection b into the reaction b^2 / 4a. A reaction
-    s < 0 on the boundary holds a wave that decays inwards at the rate -s / a, and so acts on it as
+    s < 0 on a facet holds a wave that decays inwards at the rate -s / a, and so acts on it as
     the reaction -s^2 / a.
     """
     c, b, a, d = symbol[:4]
     with np.errstate(all="ignore"):
-        surface = np.nan_to_num(symbol.surface_reaction / symbol.area)[:, :, :1]
-        pull = np.maximum(-surface * np.sign(a) - np.linalg.norm(b, axis=2, keepdims=True) / 2, 0)
         c = c + np.where(a != 0, b**2 / (4 * a), 0).sum(axis=2, keepdims=True)
-        c -= np.where((a != 0) & (d == 0), pull**2 / a, 0)
+        c -= np.where((a != 0) & (d == 0), _pull(symbol) ** 2 / a, 0)
         q = -(a + np.copysign(np.sqrt(a**2 - 4 * d * c), a)) / 2
         squares = np.nan_to_num([c / q, q / d], posinf=0, neginf=0)
     return np.sqrt(squares.max(axis=(0, 2), initial=0))
+
+
+def _pull(symbol: Symbol[FloatArray]) -> FloatArray:
+    """How far the reaction on a cell's facets draws a wave to them."""
+    with np.errstate(all="ignore"):
+        surface = np.nan_to_num(symbol.surface_reaction / symbol.area)[:, :, :1]
+    drift = np.linalg.norm(symbol.convection, axis=2, keepdims=True) / 2
+    return np.maximum(-surface * np.sign(symbol.diffusion) - drift, 0)
+
+
+def _decay_rates(symbol: Symbol[FloatArray]) -> FloatArray:
+    """For each cell and axis, the largest of any wave that is so drawn."""
+    a = abs(symbol.diffusion) * (symbol.bending == 0)
+    return np.divide(_pull(symbol), a, out=np.zeros_like(a), where=a > 0).max(axis=1, initial=0)
 
 
 def resonance(

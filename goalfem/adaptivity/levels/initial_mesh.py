@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from goalfem.adaptivity.goals.functionals import Goal, Integral
+from goalfem.adaptivity.goals.functionals import Goal, Integral, PointValue
 from goalfem.adaptivity.goals.reaction import Reaction
 from goalfem.adaptivity.results import Checkpoint
 from goalfem.errors import InputError, blaming
@@ -21,7 +21,7 @@ from goalfem.solvers.discrete.solve import check_degree
 from goalfem.solvers.discrete.system import checked_form
 from goalfem.solvers.forms import compilation
 from goalfem.solvers.problem import BoundaryPart, Problem
-from goalfem.typing import Expr
+from goalfem.typing import Expr, FloatArray
 
 MAX_DEGREE = {1: 12, 2: 8, 3: 5}
 # The quickest on the examples, by dimension.
@@ -46,9 +46,12 @@ def first_mesh(
     domain = problem.domain
     u = fem.Function(function_space(domain.mesh, problem.element_of(degree), domain.has_ghosts))
     stated = [checked_form(problem, u, domain, degree)]
+    probes: list[FloatArray] = []  # a derivative can change by any amount on the way to a corner
     for goal in goals.values():
         with blaming(f'the goal "{goal.name}"'):
             stated.append(goal.terms(problem, u, domain).form)
+            if isinstance(goal, PointValue) and compilation.has_derivatives(stated[-1], u, 1):
+                probes += [point for _, point in goal.weighted_points()]
     in_cells, on_facets = data_of(stated)
     parts: list[BoundaryPart] = [
         *problem.conditions,
@@ -62,7 +65,7 @@ def first_mesh(
     on_facets += [c for c in conditions if c is not None] + _boundary_values(problem)
     # A marker for NumPy is tested on the first mesh's facets, so their vertices must stay put.
     slide = all(c is not None for c in conditions)
-    fitted = fit(domain, in_cells, on_facets, slide, grade=True)
+    fitted = fit(domain, in_cells, on_facets, slide, grade=True, probes=probes)
     is_cut = fitted.notices != domain.notices
     domain, why_no_bar = expose_peaks(fitted, in_cells, on_facets)
     _check_parts(problem, goals, domain, degree)

@@ -1,6 +1,6 @@
 """Fitting a first mesh to the jumps and kinks of the data, so that none cuts through a cell."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -20,7 +20,7 @@ from goalfem.meshes.fitting.constrained_facets import (
     without_constrained_facets,
 )
 from goalfem.meshes.fitting.cutting import Cutter
-from goalfem.meshes.fitting.short_features import graded_to_features, has_needles
+from goalfem.meshes.fitting.short_features import graded_to_features, has_needles, is_beside_vertex
 from goalfem.meshes.fitting.singular_points import singular_points, vertices_at, with_vertex
 from goalfem.meshes.partition.distribution import distribute, gather, with_ghosts
 from goalfem.meshes.refinement.edge_splitting import split_longest_edges
@@ -41,13 +41,15 @@ def fit(
     on_facets: Iterable[Expr] = (),
     slide: bool = True,
     grade: bool = False,
+    probes: Sequence[FloatArray] = (),
 ) -> Domain:
     """The domain with cells split, moved and curved so that the expressions are smooth in each.
 
     Their singular points become vertices.
     Those `on_facets` need be smooth only on the labelled facets. Without `slide`, no vertex of a
     labelled facet moves. What cannot be fitted stays cut, with a notice: see `cut_cells`.
-    With `grade`, cells shrink towards the corners of short features.
+    With `grade`, cells shrink towards the corners of short features, and towards corners that
+    lie close beside the `probes`.
     """
     expressions, on_facets = list(expressions), list(on_facets)
     cutters = _cutters(domain.dim, expressions, on_facets)
@@ -60,7 +62,8 @@ def fit(
     )
     is_unfit = parallel.anywhere(domain.comm, bool(is_unfit))
     grade = grade and domain.dim > 1
-    if not is_unfit and not (grade and parallel.anywhere(domain.comm, has_needles(own))):
+    may_be_short = grade and (has_needles(own) or is_beside_vertex(own, probes))
+    if not is_unfit and not parallel.anywhere(domain.comm, may_be_short):
         return domain
     whole, notices = gather(domain), list(domain.notices)
 
@@ -68,7 +71,7 @@ def fit(
         assert whole is not None
         points = _points(whole, bases)
         mesh = _fitted(whole, cutters, points, slide)
-        if grade and (graded := graded_to_features(whole, mesh, cutters)) is not whole:
+        if grade and (graded := graded_to_features(whole, mesh, cutters, probes)) is not whole:
             mesh = _fitted(graded, cutters, points, slide)
         mesh = without_constrained_facets(mesh)
         left = _cut_cells(mesh, cutters)

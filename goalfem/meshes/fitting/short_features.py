@@ -28,6 +28,7 @@ _FINAL_SIZE = 3.0
 # cell at the corner is.
 _REACH = 0.75
 _CORNER_ANGLE = 0.5  # radians. A polygon that stands for a curve turns by less.
+_APART = 1e-9  # of the coordinates: a point that is nearer to a corner was meant to be on it
 _MORE_CELLS = {2: 6_000, 3: 12_000}  # the first of three meshes must stay small
 
 
@@ -39,14 +40,22 @@ def has_needles(mesh: MeshArrays) -> bool:
     return mesh.dim == 2 and bool((simplices.aspect_ratios(mesh.corners) > _SHORT).any())
 
 
+def is_beside_vertex(mesh: MeshArrays, probes: Sequence[FloatArray]) -> bool:
+    """Whether any of these points may make a short feature with a corner."""
+    if not len(probes) or not len(mesh.cells):
+        return False
+    return bool((_sizes_at_vertices(mesh)[1] > _SHORT * _distances(mesh, probes)).any())
+
+
 def graded_to_features(
-    given: MeshArrays, fitted: MeshArrays, cutters: Sequence[Cutter]
+    given: MeshArrays, fitted: MeshArrays, cutters: Sequence[Cutter], probes: Sequence[FloatArray]
 ) -> MeshArrays:
     """The `given` mesh, graded towards the short features that fitting it has shown.
 
-    It is that same mesh if there are none, or too many.
+    The way from a corner to one of the `probes` is a feature too. It is that same mesh if there
+    are none, or too many.
     """
-    points, sizes = _short_features(given, fitted, cutters)
+    points, sizes = _short_features(given, fitted, cutters, probes)
     mesh = given
     while len(points) and (marked := _too_long(mesh, points, sizes)).any():
         finer = split_longest_edges(mesh, marked)[0]
@@ -57,10 +66,11 @@ def graded_to_features(
 
 
 def _short_features(
-    given: MeshArrays, fitted: MeshArrays, cutters: Sequence[Cutter]
+    given: MeshArrays, fitted: MeshArrays, cutters: Sequence[Cutter], probes: Sequence[FloatArray]
 ) -> tuple[FloatArray, FloatArray]:
     """Their corners, and the distance from each to the nearest facet across a cell."""
     sizes, lengths = _sizes_at_vertices(fitted)
+    sizes = np.minimum(sizes, _distances(fitted, probes))
     corners = np.flatnonzero(_is_corner(fitted, cutters) & (lengths > _SHORT * sizes))
     points, sizes = fitted.points[corners], sizes[corners]
     if not len(corners):
@@ -74,6 +84,15 @@ def _short_features(
     for cutter in cutters:
         is_real |= cutter.vertices_on_level_set(fitted)[corners] & cutter.matters(*boxes)
     return points[is_real], sizes[is_real]
+
+
+def _distances(mesh: MeshArrays, probes: Sequence[FloatArray]) -> FloatArray:
+    """From each vertex to the nearest of the points that is not on it."""
+    nearest, noise = np.full(len(mesh.points), math.inf), _APART * np.abs(mesh.points).max()
+    for probe in probes:
+        distances = np.linalg.norm(mesh.points - probe, axis=1)
+        nearest = np.where(distances > noise, np.minimum(nearest, distances), nearest)
+    return nearest
 
 
 def _sizes_at_vertices(mesh: MeshArrays) -> tuple[FloatArray, FloatArray]:

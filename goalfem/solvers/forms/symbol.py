@@ -5,7 +5,7 @@ For u = v = exp(i k x) in one component and along one axis, the integrand of the
     reaction + i convection k + diffusion k^2 + bending k^4
 
 Components with no derivatives of their own, such as the flux of a mixed method, are eliminated.
-Other terms that couple components are left out. A reaction on the boundary can carry waves too.
+Other terms that couple components are left out. A reaction on facets can carry waves too.
 """
 
 from itertools import product
@@ -34,7 +34,7 @@ class Symbol[T: (Expr, FloatArray)](NamedTuple):
     bending: T
     surface_reaction: T
     area: T
-    """That of the facets which have such a reaction."""
+    """That of the facets which have such a reaction. Inner ones share it between two sides."""
 
 
 def has_length_scale(jacobian: ufl.Form, of_layers: bool = False) -> bool:
@@ -52,9 +52,13 @@ def has_length_scale(jacobian: ufl.Form, of_layers: bool = False) -> bool:
 
 def symbol_form(jacobian: ufl.Form, test: Expr) -> ufl.Form:
     """A lowered Jacobian's symbol against a test function (coefficient, component, axis)."""
+    tests = {"interior_facet": ufl.avg(test)}
     return ufl.Form(
         [
-            integral.reconstruct(coefficient * test[number, component, axis], metadata={})
+            integral.reconstruct(
+                coefficient * tests.get(integral.integral_type(), test)[number, component, axis],
+                metadata={},
+            )
             for (integral, component, axis), symbol in _symbols(jacobian).items()
             for number, coefficient in enumerate(symbol)
             if _is(coefficient)
@@ -63,13 +67,13 @@ def symbol_form(jacobian: ufl.Form, test: Expr) -> ufl.Form:
 
 
 def _symbols(jacobian: ufl.Form) -> dict[tuple[ufl.Integral, int, int], Symbol[Expr]]:
-    """For each integral over cells or outer facets, each component and each axis."""
+    """For each integral over cells or facets, each component and each axis."""
     count, found = jacobian.arguments()[0].ufl_function_space().value_size, {}
     axes, zero = range(jacobian.geometric_dimension()), classes.Zero()
-    outer = jacobian.integrals_by_type("exterior_facet") if len(axes) > 1 else ()
-    for integral, c in product(outer, range(count)):
-        if _is(reaction := _sum(integral.integrand(), _REACTION, c, c, 0)):
-            found[integral, c, 0] = Symbol(zero, zero, zero, zero, reaction, ufl.as_ufl(1))
+    for kind, sides in (("exterior_facet", 1), ("interior_facet", 2)):
+        for integral, c in product(jacobian.integrals_by_type(kind), range(count)):
+            if _is(reaction := _sum(integral.integrand(), _REACTION, c, c, 0)):
+                found[integral, c, 0] = Symbol(zero, zero, zero, zero, reaction, ufl.as_ufl(sides))
     for integral, axis in product(jacobian.integrals_by_type("cell"), axes):
         integrand, kinds = integral.integrand(), (_REACTION, _CONVECTION, _DIFFUSION, _BENDING)
         sums = ([_sum(integrand, each, c, c, axis) for each in kinds] for c in range(count))
