@@ -49,6 +49,8 @@ def scores(name, raised, loosening):
         pytest.param("delta-doped-barrier-ground-state", None, 1, marks=pytest.mark.parallel),
         pytest.param("surface-stress-inside-faint-load-step", None, 1, marks=pytest.mark.parallel),
         ("taut-cable-moment-beside-load-edge", None, 10),
+        ("beam-through-light-sheet", None, 1),
+        pytest.param("thermochromic-stripe-on-wall", None, 1, marks=pytest.mark.parallel),
         ("window-behind-spiral-wedge", None, 1),
         pytest.param("sector-close-fifth-tone", None, 1, marks=pytest.mark.parallel),
     ],

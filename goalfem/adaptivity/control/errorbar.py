@@ -83,6 +83,10 @@ def bar(now: Estimate, earlier: Sequence[Estimate], degree: int) -> Bar:
     if len(earlier) >= 2 and now.indicator_sum <= NOISE_FACTOR * now.round_off_floor:
         # The indicators are noise, so the value must have stopped moving.
         change = _change(earlier[-1], now)
+        if 0 < _change(*earlier[-2:]) < change < _change(earlier[-2], now):
+            finding = f"The value moved by {change:.1e}, the same way as before and further."
+            checks = (*now.checks, Check("forecast", False, finding))
+            return Bar(checks=checks, why_none=_UNSETTLED)
         finding = f"The indicators show only round-off, and the value moved by {change:.1e} more."
         checks = (*now.checks, Check("forecast", True, finding))
         return Bar(SAFETY * (now.indicator_sum + now.saturation_remainder + change), fixed, checks)

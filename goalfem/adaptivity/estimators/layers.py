@@ -84,7 +84,7 @@ def layers_of(
     def beside(flags: BoolArray) -> BoolArray:
         return _at_corners(flags, hats)[:, simplices.facet_corners(domain.dim)].any(axis=2)
 
-    weak = _flags(system.form.integrals_by_type("exterior_facet"), domain)
+    weak = covered(system.form.integrals_by_type("exterior_facet"), domain)
     felt = (
         at_boundary(places.fluxes | beside(places.values)),
         _interior_spans(symbol, domain, places.values, along_flow=False),
@@ -108,7 +108,7 @@ def missed_layers(system: System, symbols: CellSymbols) -> MissedLayers | None:
     if not weak or system.u.ufl_shape or not symbols.has_length_scale(of_layers=True):
         return None
     outer = domain.boundary().pairs
-    pairs = outer[_flags(weak, domain)[*outer.T]]
+    pairs = outer[covered(weak, domain)[*outer.T]]
     cells, (heights, normals) = pairs[:, 0], _heights_and_normals(domain, pairs)
     c, b, a, d, surface, area = (each[cells, 0] for each in symbols.means)
     c, a, d = ((each * normals**2).sum(axis=1) for each in (c, a, d))
@@ -141,18 +141,18 @@ def _can_look(goal: AssembledGoal, system: System) -> bool:
 
 def _places(goals: Iterable[AssembledGoal], system: System) -> _Places:
     domain = system.domain
-    values, slopes, fluxes, curvatures = (_flags((), domain) for _ in _Places._fields)
+    values, slopes, fluxes, curvatures = (covered((), domain) for _ in _Places._fields)
     for each in goals:
         terms, form = each.terms, each.form
-        covered = _flags(form.integrals(), domain)
+        inside = covered(form.integrals(), domain)
         if terms.through is not None:  # it is taken from the residual, and not from derivatives
             fluxes[*terms.through.pairs.T] = True
         elif terms.is_at_points:
-            values |= covered
-            slopes |= covered & has_derivatives(form, system.u, 1)
+            values |= inside
+            slopes |= inside & has_derivatives(form, system.u, 1)
         else:
-            fluxes |= covered
-            curvatures |= covered & has_derivatives(form, system.u, 2)
+            fluxes |= inside
+            curvatures |= inside & has_derivatives(form, system.u, 2)
     return _Places(values, slopes, fluxes, curvatures)
 
 
@@ -231,7 +231,7 @@ def _at_corners(flags: BoolArray, hats: PartitionOfUnity) -> BoolArray:
     return (hats.from_cells(flags.any(axis=1) * 1.0) > 0)[hats.domain.vertices[: hats.domain.owned]]
 
 
-def _flags(integrals: Iterable[ufl.Integral], domain: Domain) -> BoolArray:
+def covered(integrals: Iterable[ufl.Integral], domain: Domain) -> BoolArray:
     """Flags (owned cell, its facet) for the outer facets and the cells that integrals cover."""
     flags = np.zeros((domain.owned, domain.dim + 1), dtype=bool)
     for integral in integrals:

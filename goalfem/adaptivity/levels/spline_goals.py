@@ -8,7 +8,9 @@ import ufl
 
 from goalfem.adaptivity.goals.functionals import Goal, PointValue, integrand
 from goalfem.errors import InputError
-from goalfem.formulas.evaluate import PointEvaluator, lowered
+from goalfem.formulas.evaluate import PointEvaluator, evaluate, lowered
+from goalfem.formulas.features import peaks
+from goalfem.formulas.intervals import bounds
 from goalfem.meshes.domain import Domain
 from goalfem.solvers.equations.coefficients import placeholder
 from goalfem.solvers.forms.compilation import selection_of
@@ -201,6 +203,7 @@ class SplineGoal:
             breaks = data_resolution.with_breaks(
                 breaks, data_resolution.jumps([term.expression], start, end)
             )
+            breaks = self._around_peaks(term.expression, breaks, splines[-1])
             breaks = data_resolution.resolved(sample, breaks, [term.expression])
             subintervals.append(np.stack([breaks[:-1], breaks[1:]], axis=1))
         start, end = np.concatenate(subintervals).T[..., None]
@@ -211,6 +214,26 @@ class SplineGoal:
         return _Rule(
             start + offsets, np.broadcast_to(cells, places.shape), places, (end - start) * weights
         )
+
+    def _around_peaks(self, expression: Expr, breaks: FloatArray, u: Spline) -> FloatArray:
+        """More breaks, until no peak in u or in one derivative lies between the samples."""
+        x, places = self._problem.domain.x, np.linspace(0, 1, data_resolution.SAMPLES)
+        for order, w in self._derivatives.items():
+            # An unknown in place of the position rules out the peaks that depend on that too.
+            in_w = ufl.replace(expression, {x: ufl.as_vector([self._u])})
+            suspects = peaks([ufl.replace(in_w, {w: x[0]})])
+            while suspects and len(breaks) <= data_resolution.MOST_CELLS:
+                points = breaks[:-1, None] + np.diff(breaks)[:, None] * places
+                values = u.in_cells(*u.space.locate(points), order)
+                lower, upper = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
+                hides = np.zeros(len(values), dtype=bool)
+                for peak in suspects:
+                    highest = np.nan_to_num(bounds(peak, lower, upper)[1], posinf=0)
+                    seen = np.nan_to_num(evaluate(peak, values[..., None])).max(axis=1)
+                    hides |= highest / 4 > np.maximum(seen, 1e-20 * highest.max())
+                if len(breaks := data_resolution.halved(breaks, hides)) == len(values) + 1:
+                    break
+        return breaks
 
     def _round_off_at_jumps(self, term: _Term, rule: _Rule, values: FloatArray) -> float:
         """The effect of round-off in where the integrand jumps."""
