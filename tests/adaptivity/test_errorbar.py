@@ -211,3 +211,14 @@ def test_once_round_off_widens_the_bar_an_earlier_answer_is_the_best():
     assert stored.best(found) == found[2]
     moved = answers([*map(stored.recalled, found), level(1e-3, 1e-4, round_off_floor=1e-3)])
     assert stored.best(moved) == moved[-1]
+
+
+def test_a_value_that_drifts_ever_faster_under_the_round_off_floor_has_no_bar():
+    def noisy(*errors):
+        *earlier, now = (level(error, 1e-6, round_off_floor=1e-6) for error in errors)
+        return bar(now, earlier, 2)
+
+    assert noisy(20e-5, 19e-5, 17e-5) is None
+    assert noisy(20e-5, 19e-5, 17e-5, 17e-5) is None
+    assert noisy(3e-5, 1e-5, 0) is not None
+    assert noisy(0, 1e-5, -1e-5) is not None

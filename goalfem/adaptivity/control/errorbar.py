@@ -80,11 +80,11 @@ def bar(now: Estimate, earlier: Sequence[Estimate], degree: int) -> Bar:
     earlier = [each for each in earlier if each.is_resolved]
     witnessed = next((each for each in (now, *reversed(earlier)) if each.witness_sum), None)
     fixed = now.round_off_floor + now.geometry_error + now.solver_error
-    if len(earlier) >= 2 and now.indicator_sum <= NOISE_FACTOR * now.round_off_floor:
+    if len(earlier) >= 2 and _is_noise(now):
         # The indicators are noise, so the value must have stopped moving.
         change = _change(earlier[-1], now)
-        if 0 < _change(*earlier[-2:]) < change < _change(earlier[-2], now):
-            finding = f"The value moved by {change:.1e}, the same way as before and further."
+        if drift := _drift_under_noise([*earlier, now]):
+            finding = f"The value has moved by {drift:.1e}, the same way as before and further."
             checks = (*now.checks, Check("forecast", False, finding))
             return Bar(checks=checks, why_none=_UNSETTLED)
         finding = f"The indicators show only round-off, and the value moved by {change:.1e} more."
@@ -104,6 +104,23 @@ def bar(now: Estimate, earlier: Sequence[Estimate], degree: int) -> Bar:
         plain = max(plain, SAFETY * _uncancelled(now))
     implied, check = _held_against_changes(before, last, now, least, plain + fixed)
     return _beyond_doubt(Bar(plain, fixed, (*now.checks, check)), implied, witnessed, now, degree)
+
+
+def _is_noise(level: Estimate) -> bool:
+    return level.indicator_sum <= NOISE_FACTOR * level.round_off_floor
+
+
+def _drift_under_noise(levels: Sequence[Estimate]) -> float:
+    """A change that went on from the one before and outgrew it, since the indicators are noise.
+
+    They cannot say where to refine, so a later mesh that changes nothing does not refute it.
+    """
+    for first, second, third in zip(levels[-3::-1], levels[-2::-1], levels[::-1], strict=False):
+        if not _is_noise(third):
+            break
+        if 0 < _change(first, second) < (change := _change(second, third)) < _change(first, third):
+            return change
+    return 0.0
 
 
 def _coarser(now: Estimate, earlier: Sequence[Estimate]) -> tuple[list[Estimate], float]:
