@@ -222,3 +222,5 @@ def test_a_value_that_drifts_ever_faster_under_the_round_off_floor_has_no_bar():
     assert noisy(20e-5, 19e-5, 17e-5, 17e-5) is None
     assert noisy(3e-5, 1e-5, 0) is not None
     assert noisy(0, 1e-5, -1e-5) is not None
+    real = [level(error, 1e-3, round_off_floor=1e-6) for error in (3e-5, 2e-5)]
+    assert bar(level(0, 1e-6, round_off_floor=1e-6), real, 2) is not None

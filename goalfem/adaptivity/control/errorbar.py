@@ -116,7 +116,7 @@ def _drift_under_noise(levels: Sequence[Estimate]) -> float:
     They cannot say where to refine, so a later mesh that changes nothing does not refute it.
     """
     for first, second, third in zip(levels[-3::-1], levels[-2::-1], levels[::-1], strict=False):
-        if not _is_noise(third):
+        if not all(map(_is_noise, (first, second, third))):
             break
         if 0 < _change(first, second) < (change := _change(second, third)) < _change(first, third):
             return change
