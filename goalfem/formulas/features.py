@@ -36,7 +36,7 @@ def guarded_level_sets(expressions: Iterable[Expr]) -> list[tuple[Expr, list[Exp
     all zeros matter. atan2(y, x) jumps on the half of y = 0 where x < 0.
     """
     found: dict[Expr, dict[Expr | None, None]] = {}
-    branch_cuts: list[Expr] = []
+    held: Counter[Expr | None] = Counter()
     for expression in expressions:
         nodes = list(unique_post_traversal(expression))
         clamps = {clamp for node in nodes for clamp in _clamps(node)}
@@ -50,8 +50,8 @@ def guarded_level_sets(expressions: Iterable[Expr]) -> list[tuple[Expr, list[Exp
             side = ufl.conditional(ufl.lt(width, 0), ufl.conditional(ufl.lt(height, 0), 1, 2), 0)
             for function in filter(varies, _factors(height)):
                 found.setdefault(function, {})[side] = None
-                branch_cuts.append(side)
-    held = Counter([*branch_cuts, *(guard for guards in found.values() for guard in guards)])
+                held[side] += 1  # it guards even a single level set
+    held.update(guard for guards in found.values() for guard in guards)
     return [
         (
             lowered(_unclamped(function)),

@@ -227,7 +227,7 @@ def _with_layers(found: Diagnosis, seen: Layers, primal: System) -> Diagnosis:
 def _with_boundary_values(found: Diagnosis, enrichment: Enrichment) -> Diagnosis:
     """Their error cancels in an integral, but not at a point."""
     comm, gap = enrichment.space.comm, enrichment.boundary_gap
-    points = [e.assembled for e in enrichment.goals.values() if e.assembled.terms.is_at_points]
+    points = [e.assembled for e in enrichment.goals.values() if e.assembled.terms.points]
     if not points or not parallel.anywhere(comm, gap):
         return found
     if not parallel.anywhere(comm, gap * sum(abs(each.load()) for each in points)):

@@ -22,16 +22,15 @@ from goalfem.adaptivity.estimators.coefficient_decay import RemainderPredictor, 
 from goalfem.adaptivity.estimators.diagnosis import Diagnosis
 from goalfem.adaptivity.estimators.dual_approximation import Dual, DualApproximation
 from goalfem.adaptivity.estimators.enrichment import EnrichedGoal, Enrichment
-from goalfem.adaptivity.estimators.fronts.bands import unseen_bands
-from goalfem.adaptivity.estimators.fronts.missed_layers import unseen_in_layers
-from goalfem.adaptivity.estimators.fronts.switches import has_jumps, unseen_switches
-from goalfem.adaptivity.estimators.layers import MissedLayers, missed_layers
+from goalfem.adaptivity.estimators.fronts.bounds import unseen_by_goal
+from goalfem.adaptivity.estimators.fronts.switches import has_jumps
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
 from goalfem.adaptivity.estimators.singularities import Decays
 from goalfem.adaptivity.goals.assembled import AssembledGoal
 from goalfem.adaptivity.timing import Clock
 from goalfem.errors import SolveError
 from goalfem.solvers.forms.compilation import by_cell
+from goalfem.solvers.forms.integrands import against
 from goalfem.solvers.linalg.matrices import times
 from goalfem.solvers.spaces.space import Space
 from goalfem.typing import FloatArray
@@ -122,8 +121,7 @@ class DwrEstimator:
                 )
             if not is_linear:
                 with self._clock("estimate"):
-                    layers = missed_layers(system, self._enrichment.symbols)
-                    found = {n: self._with_unseen(n, e, step, layers) for n, e in found.items()}
+                    found |= self._with_unseen(found, step)
             with self._clock("correct"):
                 residual = system.residual(x := x + step)
                 found = self._with_second_order(found, step, residual)
@@ -261,21 +259,15 @@ class DwrEstimator:
         return self._hats.from_cells(poorer - richer)
 
     def _with_unseen(
-        self, name: str, found: GoalEstimate, step: FloatArray, layers: MissedLayers | None
-    ) -> GoalEstimate:
-        """With what is not linear at values of u that no quadrature point has."""
-        system, goal = self._system, self._enrichment.goals[name].assembled
-        cells: FloatArray | float = 0.0
-        for each, factor in ((goal, abs(goal.factor)), (system, 1.0)):
-            cells += factor * unseen_switches(each.form, system, found.dual, step)
-            cells += factor * unseen_bands(each.form, system, found.dual)
-            if layers is not None and not each.is_linear:
-                cells += factor * unseen_in_layers(each.form, system, found.dual, layers)
-        if not isinstance(cells, np.ndarray):
-            return found
-        sizes = self._hats.from_cells(cells)
-        remainder = None if found.remainder is None else found.remainder + sizes
-        return replace(found, sizes=found.sizes + sizes, remainder=remainder)
+        self, found: Mapping[str, GoalEstimate], step: FloatArray
+    ) -> dict[str, GoalEstimate]:
+        """Those that change, by what is not linear at values of u that no quadrature point has."""
+        duals, changed = {name: each.dual for name, each in found.items()}, {}
+        for name, cells in unseen_by_goal(self._enrichment, duals, step).items():
+            each, sizes = found[name], self._hats.from_cells(cells)
+            remainder = None if each.remainder is None else each.remainder + sizes
+            changed[name] = replace(each, sizes=each.sizes + sizes, remainder=remainder)
+        return changed
 
     def _with_second_order(
         self, found: Mapping[str, GoalEstimate], step: FloatArray, residual: FloatArray
@@ -333,5 +325,4 @@ class DwrEstimator:
 
 def _tested(form: ufl.Form, space: Space, test: FloatArray, rule: int) -> FloatArray:
     """Each owned cell's share of a form against a function."""
-    tested = ufl.replace(form, {form.arguments()[0]: space.function(test)})
-    return by_cell(tested, space.domain, rule)
+    return by_cell(against(form, space.function(test)), space.domain, rule)

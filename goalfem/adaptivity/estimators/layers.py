@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import ufl
 
 from goalfem import parallel
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
@@ -23,13 +22,14 @@ from goalfem.adaptivity.goals.assembled import AssembledGoal
 from goalfem.formulas.features import level_sets
 from goalfem.formulas.intervals import bounds
 from goalfem.meshes.core import simplices
+from goalfem.meshes.core.geometry_map import BULGE
 from goalfem.meshes.domain import Domain
+from goalfem.meshes.queries.facets import heights_and_normals
 from goalfem.solvers.discrete.system import System
-from goalfem.solvers.forms.compilation import CellSymbols, by_cell, has_derivatives, selection_of
+from goalfem.solvers.forms.compilation import CellSymbols, has_derivatives
+from goalfem.solvers.forms.contents import covered, data_of
 from goalfem.solvers.forms.symbol import Symbol
 from goalfem.typing import BoolArray, FloatArray, IntArray
-
-_BULGE = 0.25  # of its size: how far a curved cell may reach beyond its corners
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +44,6 @@ class Layers:
     """Of an interior layer, where a goal's point lies beside a jump or kink of the data."""
     felt: FloatArray
     """Of a layer that the cells feel, but may misjudge: at a goal's point, or under its flux."""
-
-
-class MissedLayers(NamedTuple):
-    """For each owned cell; 0 where it misses none."""
-
-    rises: FloatArray
-    """By how much u is higher on the boundary than the cell shows."""
-    shares: FloatArray
-    """How much of the cell's volume the layer takes."""
 
 
 class _Places(NamedTuple):
@@ -98,42 +89,9 @@ def layers_of(
     )
 
 
-def missed_layers(system: System, symbols: CellSymbols) -> MissedLayers | None:
-    """Those that a flux drives in a scalar u, and the cells hardly feel. None if there are none.
-
-    The flux g lifts u by g / (surface reaction + |convection . n| + reaction * width), where the
-    width is sqrt(diffusion / reaction). A polynomial puts h / p^2 in its place. It is collective.
-    """
-    domain, weak = system.domain, system.form.integrals_by_type("exterior_facet")
-    if not weak or system.u.ufl_shape or not symbols.has_length_scale(of_layers=True):
-        return None
-    outer = domain.boundary().pairs
-    pairs = outer[covered(weak, domain)[*outer.T]]
-    cells, (heights, normals) = pairs[:, 0], _heights_and_normals(domain, pairs)
-    c, b, a, d, surface, area = (each[cells, 0] for each in symbols.means)
-    c, a, d = ((each * normals**2).sum(axis=1) for each in (c, a, d))
-    with np.errstate(all="ignore"):
-        others = abs(np.nan_to_num(surface / area)[:, 0]) + abs((b * normals).sum(axis=1))
-        in_layer = np.sqrt(a * c)
-        misses = (d == 0) & (in_layer > 0) & (c * heights > system.degree**2 * (others + in_layer))
-    if not parallel.anywhere(domain.comm, misses):
-        return None
-    one = system.space.function(np.ones(system.space.owned))
-    inflow = ufl.replace(-ufl.Form(weak), {system.form.arguments()[0]: one})
-    densities = by_cell(inflow, domain, system.rule) / (domain.dim * domain.volumes)
-    cells, heights, found = (
-        cells[misses],
-        heights[misses],
-        MissedLayers(*np.zeros((2, domain.owned))),
-    )
-    found.rises[cells] = densities[cells] * heights / (others + in_layer)[misses]
-    found.shares[cells] = domain.dim * in_layer[misses] / (c[misses] * heights)
-    return found
-
-
 def _can_look(goal: AssembledGoal, system: System) -> bool:
     """A layer's share of any other goal shrinks with its width."""
-    if goal.terms.is_at_points or goal.terms.through is not None:
+    if goal.terms.points or goal.terms.through is not None:
         return True
     order = 1 if goal.form.integrals_by_type("exterior_facet") else 2
     return has_derivatives(goal.form, system.u, order)
@@ -147,7 +105,7 @@ def _places(goals: Iterable[AssembledGoal], system: System) -> _Places:
         inside = covered(form.integrals(), domain)
         if terms.through is not None:  # it is taken from the residual, and not from derivatives
             fluxes[*terms.through.pairs.T] = True
-        elif terms.is_at_points:
+        elif terms.points:
             values |= inside
             slopes |= inside & has_derivatives(form, system.u, 1)
         else:
@@ -167,19 +125,8 @@ def boundary_rates(symbol: Symbol[FloatArray], normals: FloatArray) -> FloatArra
 
 
 def _boundary_spans(symbol: Symbol[FloatArray], domain: Domain, pairs: IntArray) -> FloatArray:
-    heights, normals = _heights_and_normals(domain, pairs)
+    heights, normals = heights_and_normals(domain, pairs)
     return heights * boundary_rates(Symbol(*(each[pairs[:, 0]] for each in symbol)), normals)
-
-
-def _heights_and_normals(domain: Domain, pairs: IntArray) -> tuple[FloatArray, FloatArray]:
-    """Of cells over their facets; the normals point outwards."""
-    cells, facets = pairs.T
-    corners, rows = domain.corners_of(cells), np.arange(len(cells))
-    bases = corners[rows[:, None], simplices.facet_corners(domain.dim)[facets]]
-    normals = simplices.normals(bases)
-    tips = corners[rows, simplices.opposite_corners(domain.dim)[facets]]
-    heights = np.einsum("fx,fx->f", bases[:, 0] - tips, normals)
-    return abs(heights), normals * np.sign(heights)[:, None]
 
 
 def _interior_spans(
@@ -192,6 +139,11 @@ def _interior_spans(
         along = np.linalg.norm(b, axis=2, keepdims=True) / abs(a)
         squares = along**2 if along_flow else along / domain.extent.max() * (domain.dim > 1)
         rates = np.nan_to_num(np.sqrt(np.maximum(c / a, 0) + squares), posinf=0)
+    return _spans(domain, cells, rates)
+
+
+def _spans(domain: Domain, cells: IntArray, rates: FloatArray) -> FloatArray:
+    """For each owned cell, from the rates (cell, component, axis) of these ones."""
     extents, spans = np.ptp(domain.corners_of(cells), axis=1), np.zeros(domain.owned)
     spans[cells] = (rates * extents[:, None]).max(axis=(1, 2), initial=0)
     return spans
@@ -208,18 +160,12 @@ def _spans_at_breaks(
     with np.errstate(all="ignore"):
         bending = np.fmax(a / d, np.sqrt(c / d)) * slopes[cells, None, None]
         rates = np.nan_to_num(np.sqrt(np.where(d != 0, bending, c / a)), posinf=0)
-    corners, spans = domain.corners_of(cells), np.zeros(domain.owned)
-    extents = np.ptp(corners, axis=1)
-    spans[cells] = (rates * extents[:, None]).max(axis=(1, 2), initial=0)
-    if not parallel.largest(domain.comm, spans) > 1:
+    if not parallel.largest(domain.comm, spans := _spans(domain, cells, rates)) > 1:
         return spans
-    labels = np.sqrt(1.0 + abs(domain.data.region[: domain.owned]))  # no mean of others is one
-    around = hats.mean(labels)[domain.vertices[cells]]
-    is_beside = ~np.isclose(around, labels[cells, None], rtol=1e-12).all(axis=1)
-    room = _BULGE * extents.max(axis=1, keepdims=True, initial=0)
-    integrals = system.form.integrals_by_type("cell")
-    data = (e for i in integrals for e in (i.integrand(), selection_of(i).weight) if e is not None)
-    for level_set in level_sets(data):
+    is_beside = hats.differ(domain.data.region[: domain.owned])[domain.vertices[cells]].any(axis=1)
+    corners = domain.corners_of(cells)
+    room = BULGE * np.ptp(corners, axis=1).max(axis=1, keepdims=True, initial=0)
+    for level_set in level_sets(data_of([system.form])[0]):
         low, high = bounds(level_set, corners.min(axis=1) - room, corners.max(axis=1) + room)
         is_beside |= (low <= 0) & (high >= 0)
     spans[cells] *= is_beside
@@ -229,17 +175,3 @@ def _spans_at_breaks(
 def _at_corners(flags: BoolArray, hats: PartitionOfUnity) -> BoolArray:
     """Flags (owned cell, its corner) for the corners of flagged cells. It is collective."""
     return (hats.from_cells(flags.any(axis=1) * 1.0) > 0)[hats.domain.vertices[: hats.domain.owned]]
-
-
-def covered(integrals: Iterable[ufl.Integral], domain: Domain) -> BoolArray:
-    """Flags (owned cell, its facet) for the outer facets and the cells that integrals cover."""
-    flags = np.zeros((domain.owned, domain.dim + 1), dtype=bool)
-    for integral in integrals:
-        entities, kind = selection_of(integral).entities, integral.integral_type()
-        if entities is None:
-            flags |= kind != "interior_facet"
-        elif kind == "cell":
-            flags[entities[entities < domain.owned]] = True
-        elif kind == "exterior_facet":
-            flags[*entities.reshape(-1, 2).T] = True
-    return flags

@@ -16,7 +16,7 @@ from goalfem.meshes.core import simplices
 from goalfem.meshes.dofmaps.scatter import GhostScatter
 from goalfem.meshes.domain import Domain
 from goalfem.solvers.spaces.space import Space
-from goalfem.typing import BoolArray, FloatArray
+from goalfem.typing import BoolArray, FloatArray, IntArray
 
 _REENTRANT = 0.62  # of a whole turn. A flat side has 0.5, and the polygon of a hole up to 0.58.
 
@@ -82,6 +82,13 @@ class PartitionOfUnity:
     def mean(self, values: FloatArray) -> FloatArray:
         """The mean of the values of the cells around each vertex."""
         return self.from_cells(values) / self._cell_shares
+
+    def differ(self, labels: IntArray) -> BoolArray:
+        """Whether the cells around each vertex have more than one label."""
+        corners = self._of_cells[: self.domain.owned]
+        # If they do, one of them is not their mean.
+        others = corners[np.rint(self.mean(labels * 1.0))[corners] != labels[:, None]]
+        return self._ghost_scatter.shared(np.bincount(others, None, len(self.points)) * 1.0) > 0
 
     @cached_property
     def _cell_shares(self) -> FloatArray:

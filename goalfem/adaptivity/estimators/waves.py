@@ -33,8 +33,8 @@ from goalfem.typing import FloatArray
 # Inverse iterations. A mode that is much nearer to resonance than the rest needs only one or two.
 _ITERATIONS = 3
 _RTOL = 1e-3
-# In a barrier, a bound mode's value is the small difference of two large ones. With this margin
-# the next degree finds those to 1e-4.
+# In a barrier, a bound mode's value is the small difference of two large ones. So its cells must
+# be finer than a wave's.
 _BOUND_MODE_MARGIN = 2.0
 
 

@@ -33,8 +33,8 @@ class Terms:
     form: ufl.Form
     divisor: ufl.Form | None = None
     lifting: FloatArray | None = None
-    is_at_points: bool = False
-    """Whether the form gives values at points in its cells."""
+    points: Sequence[FloatArray] = ()
+    """Those at which the form gives values, if it does."""
     through: Selection | None = None
     """The facets of a flux that is taken from the residual."""
 
@@ -234,7 +234,7 @@ class PointValue(Goal):
         )
         density = kernel / abs(ufl.JacobianDeterminant(domain.mesh))
         form = integrand(self.of, problem, u, domain, {}) * density * measure
-        return Terms(form, is_at_points=True)
+        return Terms(form, points=[point for _, point in self.weighted_points()])
 
     def of_exact(self, problem: Problem, exact: Expr, domain: Domain) -> Terms | float:
         expression = integrand(self.of, problem, exact, domain, {})

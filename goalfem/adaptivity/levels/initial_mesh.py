@@ -1,6 +1,6 @@
 """Checking a problem and its goals, and making a first mesh that sees all of their data."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from goalfem.adaptivity.goals.functionals import Goal, Integral, PointValue
+from goalfem.adaptivity.goals.functionals import Goal, Integral
 from goalfem.adaptivity.goals.reaction import Reaction
 from goalfem.adaptivity.results import Checkpoint
 from goalfem.errors import InputError, blaming
@@ -20,6 +20,7 @@ from goalfem.meshes.fitting.peaks import expose_peaks
 from goalfem.solvers.discrete.solve import check_degree
 from goalfem.solvers.discrete.system import checked_form
 from goalfem.solvers.forms import compilation
+from goalfem.solvers.forms.contents import data_of
 from goalfem.solvers.problem import BoundaryPart, Problem
 from goalfem.typing import Expr, FloatArray
 
@@ -49,9 +50,10 @@ def first_mesh(
     probes: list[FloatArray] = []  # a derivative can change by any amount on the way to a corner
     for goal in goals.values():
         with blaming(f'the goal "{goal.name}"'):
-            stated.append(goal.terms(problem, u, domain).form)
-            if isinstance(goal, PointValue) and compilation.has_derivatives(stated[-1], u, 1):
-                probes += [point for _, point in goal.weighted_points()]
+            terms = goal.terms(problem, u, domain)
+            stated.append(terms.form)
+            if terms.points and compilation.has_derivatives(terms.form, u, 1):
+                probes += terms.points
     in_cells, on_facets = data_of(stated)
     parts: list[BoundaryPart] = [
         *problem.conditions,
@@ -112,18 +114,6 @@ def _quickest_degree(problem: Problem, goals: Mapping[str, Goal], max_dofs: floa
     ):
         degree -= 1
     return max(degree, problem.lowest_degree)
-
-
-def data_of(stated: Iterable[ufl.Form]) -> tuple[list[Expr], list[Expr]]:
-    """The integrands and conditions of forms: those of cells, and those of the boundary."""
-    in_cells: list[Expr] = []
-    on_facets: list[Expr] = []
-    for integral in (integral for form in stated for integral in form.integrals()):
-        selection = compilation.selection_of(integral)
-        found = (integral.integrand(), selection.weight, selection.chosen_by)
-        listed = on_facets if integral.integral_type() == "exterior_facet" else in_cells
-        listed += [expression for expression in found if expression is not None]
-    return in_cells, on_facets
 
 
 def _boundary_values(problem: Problem) -> list[Expr]:

@@ -8,9 +8,9 @@ import ufl
 
 from goalfem.adaptivity.goals.functionals import Goal, PointValue, integrand
 from goalfem.errors import InputError
-from goalfem.formulas.evaluate import PointEvaluator, evaluate, lowered
+from goalfem.formulas.evaluate import PointEvaluator, lowered
 from goalfem.formulas.features import peaks
-from goalfem.formulas.intervals import bounds
+from goalfem.formulas.scanning import heights, jumps
 from goalfem.meshes.domain import Domain
 from goalfem.solvers.equations.coefficients import placeholder
 from goalfem.solvers.forms.compilation import selection_of
@@ -200,9 +200,7 @@ class SplineGoal:
         for start, end in term.intervals:
             inner = space.breaks[(start < space.breaks) & (space.breaks < end)]
             breaks = np.concatenate([[start], inner, [end]])
-            breaks = data_resolution.with_breaks(
-                breaks, data_resolution.jumps([term.expression], start, end)
-            )
+            breaks = data_resolution.with_breaks(breaks, jumps([term.expression], start, end))
             breaks = self._around_peaks(term.expression, breaks, splines[-1])
             breaks = data_resolution.resolved(sample, breaks, [term.expression])
             subintervals.append(np.stack([breaks[:-1], breaks[1:]], axis=1))
@@ -225,12 +223,10 @@ class SplineGoal:
             while suspects and len(breaks) <= data_resolution.MOST_CELLS:
                 points = breaks[:-1, None] + np.diff(breaks)[:, None] * places
                 values = u.in_cells(*u.space.locate(points), order)
-                lower, upper = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
                 hides = np.zeros(len(values), dtype=bool)
                 for peak in suspects:
-                    highest = np.nan_to_num(bounds(peak, lower, upper)[1], posinf=0)
-                    seen = np.nan_to_num(evaluate(peak, values[..., None])).max(axis=1)
-                    hides |= highest / 4 > np.maximum(seen, 1e-20 * highest.max())
+                    highest, seen = heights(peak, values.min(axis=1), values.max(axis=1), values)
+                    hides |= data_resolution.hides(np.nan_to_num(highest, posinf=0), seen)
                 if len(breaks := data_resolution.halved(breaks, hides)) == len(values) + 1:
                     break
         return breaks
@@ -239,13 +235,13 @@ class SplineGoal:
         """The effect of round-off in where the integrand jumps."""
         assert term.intervals is not None
         start, end = self._problem.breaks[[0, -1]]
-        jumps = np.append(term.intervals, data_resolution.jumps([term.expression], start, end))
-        jumps = jumps[(start < jumps) & (jumps < end)]
-        if not len(jumps):
+        places = np.append(term.intervals, jumps([term.expression], start, end))
+        places = places[(start < places) & (places < end)]
+        if not len(places):
             return 0.0
-        beside = np.searchsorted(rule.x.ravel(), jumps) + np.array([[-1], [0]])
-        heights = np.abs(values).ravel().take(beside, mode="clip").max(axis=0)
-        return float(abs(self._factor) * 2 * data_resolution.EPSILON * np.abs(jumps) @ heights)
+        beside = np.searchsorted(rule.x.ravel(), places) + np.array([[-1], [0]])
+        sizes = np.abs(values).ravel().take(beside, mode="clip").max(axis=0)
+        return float(abs(self._factor) * 2 * data_resolution.EPSILON * np.abs(places) @ sizes)
 
 
 def _point_rule(space: PiecewiseSpace, x: FloatArray, weights: FloatArray) -> _Rule:
@@ -259,7 +255,7 @@ def _where(condition: Condition, covered: FloatArray) -> FloatArray:
     """The parts of these intervals in which a condition holds."""
     subintervals = [np.empty((0, 2))]
     for ends in covered:
-        breaks = data_resolution.with_breaks(ends, data_resolution.jumps([condition], *ends))
+        breaks = data_resolution.with_breaks(ends, jumps([condition], *ends))
         holds = PointEvaluator((breaks[:-1, None] + breaks[1:, None]) / 2).tensor(condition)
         subintervals.append(np.stack([breaks[:-1], breaks[1:]], axis=1)[holds])
     return joined_intervals(np.concatenate(subintervals))

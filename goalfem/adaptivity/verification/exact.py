@@ -8,7 +8,6 @@ import ufl
 
 from goalfem.adaptivity.estimators import roundoff_geometry
 from goalfem.adaptivity.goals.functionals import Goal, Goals, Terms, named_goals
-from goalfem.adaptivity.levels.initial_mesh import data_of
 from goalfem.formulas.formula import Data, as_expression
 from goalfem.formulas.translate import constant
 from goalfem.formulas.ufl_guard import ufl_guard
@@ -17,6 +16,7 @@ from goalfem.meshes.fitting.fit import fit
 from goalfem.solvers.discrete.system import System
 from goalfem.solvers.equations.coefficients import shaped
 from goalfem.solvers.forms import compilation, integrands
+from goalfem.solvers.forms.contents import data_of
 from goalfem.solvers.integration.cubature import integrate_adaptively
 from goalfem.solvers.problem import Problem
 from goalfem.typing import Expr

@@ -15,6 +15,7 @@ from goalfem.meshes.core import simplices
 from goalfem.meshes.core.cell_data import lagrange
 from goalfem.typing import FloatArray, IntArray
 
+BULGE = 0.25  # of its size: how far a curved cell may reach beyond its corners
 _CHUNK = 1000  # points tabulated at a time, so that the table stays in the cache
 
 

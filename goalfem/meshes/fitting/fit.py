@@ -13,6 +13,7 @@ from goalfem.formulas.level_sets import LevelSetFunction
 from goalfem.formulas.ufl_guard import ufl_guard
 from goalfem.meshes.core import simplices
 from goalfem.meshes.core.arrays import MeshArrays
+from goalfem.meshes.core.geometry_map import BULGE
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.fitting.constrained_facets import (
     ConstrainedFacets,
@@ -172,8 +173,7 @@ def _fitted(
 def _as_planes(mesh: MeshArrays, cutters: list[Cutter]) -> Iterator[Cutter]:
     """The cutters, with a plane for each root in place of a function of one coordinate."""
     lower, upper = mesh.points.min(axis=0), mesh.points.max(axis=0)
-    # Curved cells bulge beyond their vertices.
-    room = (upper - lower) * (0.25 if len(mesh.geometry_map) else 0)
+    room = (upper - lower) * (BULGE if len(mesh.geometry_map) else 0)
     breaks: dict[tuple[int, bool], FloatArray] = {}
     for cutter in cutters:
         if len(cutter.level_set.axes) != 1:

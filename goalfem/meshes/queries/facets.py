@@ -1,4 +1,4 @@
-"""Sums over the two sides of each facet, which need no ghost cells."""
+"""The facets of cells: their normals, and sums over their two sides without ghost cells."""
 
 from collections.abc import Iterator
 
@@ -53,3 +53,14 @@ class FacetSides:
             for kind in np.unique(kinds):
                 cells = np.flatnonzero(kinds == kind)
                 yield cells, facet, points @ np.eye(self._dim + 1)[corners[orders[cells[0]]]]
+
+
+def heights_and_normals(domain: Domain, pairs: IntArray) -> tuple[FloatArray, FloatArray]:
+    """Of cells over their facets; the normals point outwards."""
+    cells, facets = pairs.T
+    corners, rows = domain.corners_of(cells), np.arange(len(cells))
+    bases = corners[rows[:, None], simplices.facet_corners(domain.dim)[facets]]
+    normals = simplices.normals(bases)
+    tips = corners[rows, simplices.opposite_corners(domain.dim)[facets]]
+    heights = np.einsum("fx,fx->f", bases[:, 0] - tips, normals)
+    return abs(heights), normals * np.sign(heights)[:, None]

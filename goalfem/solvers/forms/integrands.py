@@ -138,3 +138,8 @@ def one_sided(integrand: Expr, mesh: ufl.Mesh) -> Expr:
     return rewritten(
         integrand, lambda n: rewritten(n, nudged) if isinstance(n, classes.Restricted) else None
     )
+
+
+def against(form: ufl.Form, z: Expr) -> ufl.Form:
+    """The form, with any test function taken as z."""
+    return ufl.replace(form, dict.fromkeys(form.arguments(), z))

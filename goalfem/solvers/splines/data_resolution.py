@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from goalfem.formulas.evaluate import evaluate
-from goalfem.formulas.features import level_sets, peaks
-from goalfem.formulas.intervals import bounds
+from goalfem.formulas.features import peaks
+from goalfem.formulas.scanning import EPSILON, SHORTEST, heights
 from goalfem.solvers.splines import legendre
 from goalfem.solvers.splines.galerkin import DATA_DEGREE
 from goalfem.typing import BoolArray, Expr, FloatArray
@@ -16,15 +15,11 @@ type Sample = Callable[[FloatArray], FloatArray]
 """The values of several functions at points, along a new last axis."""
 
 MOST_CELLS = 1000
-EPSILON = np.finfo(float).eps
 ROUND_OFF = 12 * EPSILON
 DIVERGENT = 0.5
 """An integral may diverge if its uncertainty is this share of its size."""
 SAMPLES = 40
 _ACCURACY = 2e-15
-_MOST_BOXES = 4096
-_SHORTEST = 1e-24
-"""Relative to the interval."""
 _SHORTEST_RELATIVE = 1e-12
 """Relative to the position."""
 
@@ -94,13 +89,16 @@ def resolved(sample: Sample, breaks: FloatArray, expressions: Sequence[Expr] = (
             rough = rough & ~(is_noise & (seen.tails > 1e-3 * _ACCURACY * seen.sizes))
         halve = rough.any(axis=1)
         for peak in suspects:
-            highest = bounds(peak, breaks[:-1, None], breaks[1:, None])[1]
-            sampled = np.nan_to_num(evaluate(peak, seen.points[..., None])).max(axis=1)
-            halve |= highest / 4 > np.maximum(sampled, 1e-20 * sampled.max())
+            halve |= hides(*heights(peak, breaks[:-1], breaks[1:], seen.points))
         before = breaks, seen.tails
         if len(breaks := halved(breaks, halve)) == len(before[0]):
             break
     return breaks
+
+
+def hides(highest: FloatArray, sampled: FloatArray) -> BoolArray:
+    """Whether each cell's samples see under a quarter of a peak that is not negligible there."""
+    return highest / 4 > np.maximum(sampled, 1e-20 * sampled.max())
 
 
 def halved(breaks: FloatArray, cells: BoolArray) -> FloatArray:
@@ -112,41 +110,13 @@ def halved(breaks: FloatArray, cells: BoolArray) -> FloatArray:
 def shortest(breaks: FloatArray) -> FloatArray:
     """The length below which each cell's halves would be blurred by round-off."""
     reach = np.maximum(np.abs(breaks[:-1]), np.abs(breaks[1:]))
-    return np.maximum(_SHORTEST_RELATIVE * reach, _SHORTEST * (breaks[-1] - breaks[0]))
+    return np.maximum(_SHORTEST_RELATIVE * reach, SHORTEST * (breaks[-1] - breaks[0]))
 
 
 def with_breaks(breaks: FloatArray, more: FloatArray) -> FloatArray:
     """The breaks with those of `more` that are new by more than round-off."""
     for point in more[(breaks[0] < more) & (more < breaks[-1])]:
-        gap = max(16 * EPSILON * abs(point), _SHORTEST * (breaks[-1] - breaks[0]))
+        gap = max(16 * EPSILON * abs(point), SHORTEST * (breaks[-1] - breaks[0]))
         if np.abs(breaks - point).min() > gap:
             breaks = np.union1d(breaks, point)
     return breaks
-
-
-def jumps(expressions: Sequence[Expr], start: float, end: float) -> FloatArray:
-    """Where the expressions may jump or kink, however close together."""
-    return np.concatenate([[], *(_zeros(each, start, end) for each in level_sets(expressions))])
-
-
-def _zeros(level_set: Expr, start: float, end: float) -> FloatArray:
-    lower, upper = np.array([[start]]), np.array([[end]])
-    while len(lower):
-        low, high = bounds(level_set, lower, upper)
-        kept = (low <= 0) & (high >= 0) & (low < high)
-        if len(kept) > _MOST_BOXES:
-            kept &= np.sign(evaluate(level_set, lower)) != np.sign(evaluate(level_set, upper))
-        lower, upper = lower[kept], upper[kept]
-        middle = (lower + upper) / 2
-        wide = ((lower < middle) & (middle < upper) & (upper - lower > _SHORTEST * (end - start)))[
-            :, 0
-        ]
-        if not wide.any() or len(lower) > _MOST_BOXES:
-            break
-        lower = np.vstack([lower, middle[wide]])
-        upper = np.vstack([np.where(wide[:, None], middle, upper), upper[wide]])
-    # Round-off makes a cluster of boxes around each zero.
-    boxes = np.sort(np.hstack([lower, upper]), axis=0)
-    gaps = boxes[1:, 0] - boxes[:-1, 1] > 16 * EPSILON * np.abs(boxes[1:, 0])
-    clusters = np.split(boxes, np.flatnonzero(gaps) + 1) if len(boxes) else []
-    return np.array([(cluster.min() + cluster.max()) / 2 for cluster in clusters])

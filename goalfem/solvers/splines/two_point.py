@@ -17,6 +17,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from goalfem.errors import InputError
 from goalfem.formulas.evaluate import PointEvaluator, evaluate, is_positional, lowered
 from goalfem.formulas.formula import Data, Formula, as_expression
+from goalfem.formulas.scanning import jumps
 from goalfem.formulas.ufl_guard import ufl_guard
 from goalfem.meshes.core.tags import Name
 from goalfem.meshes.domain import Domain
@@ -139,7 +140,7 @@ def two_point(
         lower = sum(derivative(w, k) ** 2 for k in range(nu))
         return as_expression(epsilon**2, on.ufl) * derivative(w, nu) ** 2 + lower
 
-    breaks = data_resolution.with_breaks(ends, data_resolution.jumps(data, *ends))
+    breaks = data_resolution.with_breaks(ends, jumps(data, *ends))
     problem = TwoPoint(
         domain,
         residual,

@@ -8,62 +8,76 @@ from dolfinx import fem
 from ufl import classes
 
 from goalfem import parallel
-from goalfem.adaptivity.estimators.fronts.sampling import against, closed_lattice
+from goalfem.adaptivity.estimators.fronts.sampling import Unseen, closed_lattice
 from goalfem.adaptivity.estimators.fronts.switches import switches
 from goalfem.formulas.evaluate import is_positional
 from goalfem.formulas.features import depending_on, varies
+from goalfem.formulas.scanning import jumps
+from goalfem.meshes.domain import Domain
 from goalfem.solvers.discrete.system import System
 from goalfem.solvers.forms.compilation import shares_of
-from goalfem.solvers.forms.integrands import rewritten
+from goalfem.solvers.forms.integrands import against, rewritten
 from goalfem.solvers.forms.jit import load_expression
-from goalfem.solvers.splines.data_resolution import jumps
 from goalfem.typing import Condition, Expr, FloatArray
 
 _SEEN_SHARE = 0.25  # of a cell: the widest gap between six Gauss points
 
 
-def unseen_bands(form: ufl.Form, system: System, z: FloatArray) -> FloatArray | float:
-    """For each owned cell, what the narrow bands in its range of values add to a form.
+def unseen_bands(form: ufl.Form, system: System) -> list[Unseen]:
+    """For each quantity, what the narrow bands in a cell's range of its values add to a form.
 
     A band takes the share of the cell that it takes of that range. Its height is the integrand's
-    second difference across it. Any test function is taken as z. It is collective.
+    second difference across it.
     """
     tests: dict[Expr, list[Condition]] = {}
     for test in switches(form, system.u).values():
         if not isinstance(quantity := _quantity_of(test, system.u), classes.Condition):
             tests.setdefault(quantity, []).append(test)
-    return sum((_of_quantity(form, system, z, *each) for each in tests.items()), 0.0)
+    found = (_of_quantity(form, system, *each) for each in tests.items())
+    return [each for each in found if each is not None]
 
 
 def _of_quantity(
-    form: ufl.Form, system: System, z: FloatArray, quantity: Expr, tests: list[Condition]
-) -> FloatArray:
-    domain, comm = system.domain, system.domain.comm
-    sampled = load_expression(quantity, closed_lattice(domain.dim)[:, 1:], comm)
-    values = sampled.eval(domain.mesh, np.arange(domain.owned, dtype=np.int32))
-    values = np.nan_to_num(values, posinf=0, neginf=0)
-    lower, upper, found = values.min(axis=1), values.max(axis=1), np.zeros(domain.owned)
-    start, end = (max(comm.allgather(each.max(initial=-np.inf))) for each in (-lower, upper))
-    steps = [ufl.conditional(_replaced(test, quantity, domain.x[0]), 1.0, 0.0) for test in tests]
-    if len(thresholds := np.unique(jumps(steps, -start, end))) < 2:
-        return found
+    form: ufl.Form, system: System, quantity: Expr, tests: list[Condition]
+) -> Unseen | None:
+    domain = system.domain
     below, inside, above = levels = [fem.Constant(domain.mesh, 0.0) for _ in range(3)]
     differences = []
     for each in form.integrals_by_type("cell"):
         first, second, third = (_replaced(each.integrand(), quantity, level) for level in levels)
-        if first is not each.integrand():
+        if first is not each.integrand():  # or the switches are all under a derivative
             differences.append(each.reconstruct(abs(first - 2 * second + third)))
-    if not differences:  # the switches are all under a derivative
+    if not differences or not (bands := _narrow_bands(domain, quantity, tests)):
+        return None
+
+    def bound(z: fem.Function) -> FloatArray:
+        heights = shares_of(against(ufl.Form(differences), z), domain, system.rule)
+        found = np.zeros(domain.owned)
+        for (middle, width), shares in bands.items():
+            below.value, inside.value, above.value = middle - width, middle, middle + width
+            found += shares * np.nan_to_num(heights(), posinf=0)
         return found
-    heights = shares_of(against(ufl.Form(differences), system, z), domain, system.rule)
-    for low, high in pairwise(thresholds):
+
+    return bound
+
+
+def _narrow_bands(
+    domain: Domain, quantity: Expr, tests: list[Condition]
+) -> dict[tuple[float, float], FloatArray]:
+    """By its middle and width, each band's share of the owned cells that could hide it."""
+    comm, bands = domain.comm, {}
+    sampled = load_expression(quantity, closed_lattice(domain.dim)[:, 1:], comm)
+    values = sampled.eval(domain.mesh, np.arange(domain.owned, dtype=np.int32))
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    lower, upper = values.min(axis=1), values.max(axis=1)
+    start, end = (max(comm.allgather(each.max(initial=-np.inf))) for each in (-lower, upper))
+    steps = [ufl.conditional(_replaced(test, quantity, domain.x[0]), 1.0, 0.0) for test in tests]
+    for low, high in pairwise(np.unique(jumps(steps, -start, end))):
         middle, width = (low + high) / 2, high - low
         hides = (lower < high) & (low < upper) & (width < _SEEN_SHARE * (upper - lower))
         if parallel.anywhere(comm, hides):
-            below.value, inside.value, above.value = middle - width, middle, middle + width
-            shares = width / (upper - lower)[hides]
-            found[hides] += shares * np.nan_to_num(heights(), posinf=0)[hides]
-    return found
+            bands[middle, width] = width / np.where(hides, upper - lower, np.inf)
+    return bands
 
 
 def _quantity_of(test: Condition, u: fem.Function) -> Expr:

@@ -14,6 +14,10 @@ from goalfem.solvers.forms.compilation import shares_of
 from goalfem.solvers.forms.quadrature import Metadata, custom_rule
 from goalfem.typing import BoolArray, FloatArray
 
+type Unseen = Callable[[fem.Function], FloatArray]
+"""A bound for each owned cell, from the function that any test function is taken as. All ranks
+make it together, and call it together."""
+
 _STEPS = {1: 16, 2: 8, 3: 4}  # of the lattice that samples a closed cell
 INWARDS = 1e-9  # of a cell, so that no sample lies on a jump in position
 _MOST_FACTOR = 1e6  # a step that needs more may be the solver's noise
@@ -59,8 +63,3 @@ def closed_rule(dim: int) -> Metadata:
 
 def closed_lattice(dim: int) -> FloatArray:
     return (1 - INWARDS) * lattice(dim + 1, _STEPS[dim]) + INWARDS / (dim + 1)
-
-
-def against(form: ufl.Form, system: System, z: FloatArray) -> ufl.Form:
-    """The form, with any test function taken as z."""
-    return ufl.replace(form, {v: system.space.function(z) for v in form.arguments()})

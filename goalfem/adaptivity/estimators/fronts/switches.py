@@ -6,11 +6,11 @@ from dolfinx import fem
 from ufl import classes
 
 from goalfem.adaptivity.estimators.coefficient_decay import decay, has_decay
-from goalfem.adaptivity.estimators.fronts.sampling import Amplified, against, closed_rule
+from goalfem.adaptivity.estimators.fronts.sampling import Amplified, Unseen, closed_rule
 from goalfem.formulas.features import depending_on
 from goalfem.solvers.discrete.system import System
 from goalfem.solvers.forms.compilation import by_cell
-from goalfem.solvers.forms.integrands import rewritten
+from goalfem.solvers.forms.integrands import against, rewritten
 from goalfem.typing import BoolArray, Condition, Expr, FloatArray
 
 # By the degree of u_h, from 1: a cell with a slower decay may hold a singularity. At degree 1, 0.1
@@ -32,13 +32,11 @@ def has_jumps(system: System) -> bool:
     return any(isinstance(node, classes.Condition) for node in nodes)
 
 
-def unseen_switches(
-    form: ufl.Form, system: System, z: FloatArray, step: FloatArray
-) -> FloatArray | float:
-    """For each owned cell, a bound on what quadrature misses of a form in the system's u.
+def unseen_switches(form: ufl.Form, system: System, step: FloatArray) -> list[Unseen]:
+    """A bound on what quadrature misses of a form in the system's u, if it has switches.
 
     It is how much the integrand changes on a closed lattice, if each switch keeps the branch that
-    all quadrature points of the cell take. Any test function is taken as z. It is collective.
+    all quadrature points of the cell take.
 
     Where a cell does not resolve u, the error may be far more concentrated than the `step` to the
     enriched solution. By Markov's inequality it is A times as high on at most 1 / A of the cell.
@@ -46,7 +44,7 @@ def unseen_switches(
     """
     domain, integrals = system.domain, form.integrals_by_type("cell")
     if not (tests := switches(form, system.u)):
-        return 0.0
+        return []
     amplified, flips = Amplified(system, step), {}
     whole = by_cell(1 * domain.dx(), domain, system.rule)
     for node, test in tests.items():
@@ -68,13 +66,15 @@ def unseen_switches(
         for each in integrals
         if (new := rewritten(each.integrand(), frozen)) is not each.integrand()
     ]
-    change = amplified.by_cell(against(ufl.Form(changes), system, z))
-    found = np.maximum(change(np.zeros(domain.owned)), change(np.ones(domain.owned)))
     on_lattice, unresolved = domain.dx()(metadata=rule), _unresolved(system, step)
-    for flip in flips.values():
-        factors = _OVERSHOOT * amplified.least_factors(flip * on_lattice, unresolved)
-        found = np.maximum(found, change(factors) / np.maximum(factors, 1))
-    return found
+    least = (amplified.least_factors(flip * on_lattice, unresolved) for flip in flips.values())
+    tried = [np.zeros(domain.owned), np.ones(domain.owned), *(_OVERSHOOT * each for each in least)]
+
+    def bound(z: fem.Function) -> FloatArray:
+        change = amplified.by_cell(against(ufl.Form(changes), z))
+        return np.max([change(factors) / np.maximum(factors, 1) for factors in tried], axis=0)
+
+    return [bound]
 
 
 def _unresolved(system: System, step: FloatArray) -> BoolArray:
