@@ -152,20 +152,39 @@ def oscillations(expressions: Iterable[Expr], u: Expr) -> list[Expr]:
             isinstance(n, classes.Sin | classes.Cos) for n in unique_post_traversal(expression)
         ):
             continue
-        with_u = depending_on(u, expression)
-        factors = [
-            operand
-            for node in with_u
-            if not isinstance(node, classes.Sum | classes.ListTensor | classes.Conditional)
-            for operand in node.ufl_operands
-            if operand not in with_u
-        ]
+        factors = _coefficients(expression, u)
         inner = (node for factor in factors for node in unique_post_traversal(factor))
         found |= {
             n.ufl_operands[0]: None for n in inner if isinstance(n, classes.Sin | classes.Cos)
         }
     # No refining narrows the angle of a cell at its apex.
     return [lowered(phase) for phase in found if varies(phase) and not _angles(phase)]
+
+
+def singular_coefficients(expressions: Iterable[Expr], u: Expr) -> list[Expr]:
+    """The coefficients of u that are functions of position, and have `singular_bases`."""
+    pending = [c for each in expressions if singular_bases([each]) for c in _coefficients(each, u)]
+    found: dict[Expr, None] = {}
+    while pending:
+        if not singular_bases([node := pending.pop()]):
+            continue
+        if varies(node):
+            found[node] = None
+        else:  # such as a matrix, or a product with the test function
+            pending += node.ufl_operands
+    return [lowered(each) for each in found]
+
+
+def _coefficients(expression: Expr, u: Expr) -> list[Expr]:
+    """The parts without u that are combined with one that has it, but not merely added."""
+    with_u = depending_on(u, expression)
+    return [
+        operand
+        for node in with_u
+        if not isinstance(node, classes.Sum | classes.ListTensor | classes.Conditional)
+        for operand in node.ufl_operands
+        if operand not in with_u
+    ]
 
 
 def depending_on(u: Expr, expression: Expr) -> dict[Expr, None]:

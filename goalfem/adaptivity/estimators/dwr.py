@@ -23,7 +23,6 @@ from goalfem.adaptivity.estimators.diagnosis import Diagnosis
 from goalfem.adaptivity.estimators.dual_approximation import Dual, DualApproximation
 from goalfem.adaptivity.estimators.enrichment import EnrichedGoal, Enrichment
 from goalfem.adaptivity.estimators.fronts.bounds import unseen_by_goal
-from goalfem.adaptivity.estimators.fronts.switches import has_jumps
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
 from goalfem.adaptivity.estimators.singularities import Decays
 from goalfem.adaptivity.goals.assembled import AssembledGoal
@@ -94,7 +93,9 @@ class DwrEstimator:
         clock: Clock,
         predicts: bool,
         diagnosis: Diagnosis,
+        has_rough_flux: bool,
     ) -> None:
+        self._has_rough_flux = has_rough_flux
         self._enrichment, self._approximation = enrichment, approximation
         self._hats, self._clock, self._diagnosis = hats, clock, diagnosis
         self._primal, self._system = enrichment.solution.system, enrichment.system
@@ -202,7 +203,7 @@ class DwrEstimator:
         consistency[abs(consistency) <= noise] = 0
         del noise
         upwinding = self._upwinding(primal, dual.interpolant)
-        if has_jumps(self._system):
+        if self._has_rough_flux:
             quadrature = self._quadrature_by_cells(dual) - upwinding
         else:
             quadrature = hats.from_unknowns(primal, -consistency * dual.interpolant)
@@ -250,7 +251,7 @@ class DwrEstimator:
     def _quadrature_by_cells(self, dual: Dual) -> FloatArray:
         """The primal form less the enriched one, against the dual's interpolant.
 
-        Across a jump in the flux a cell's terms by unknowns cancel, and do not fall as it shrinks.
+        Where the flux is rough, a cell's terms by unknowns cancel, and do not fall as it shrinks.
         """
         primal, system = self._primal, self._system
         poorer = _tested(primal.form, primal.space, dual.interpolant, primal.rule)

@@ -60,11 +60,12 @@ def localise(
     remainder: FloatArray | None = None,
     marks_remainder: bool = False,
     decays: Decays | None = None,
+    rates: FloatArray | None = None,
 ) -> tuple[Estimate, Indicators]:
     """Complete an estimate with what the `sizes` of its indicators show. It is collective.
 
     `sizes`, the predicted `remainder` and the `decays` are at the vertices. `tracker` is the last
-    mesh's.
+    mesh's. `rates` are those that the formulas foretell for the owned cells.
     """
     comm, owned = hats.domain.comm, slice(hats.owned)
     indicator_sum, cells = parallel.total(comm, sizes[owned]), hats.to_cells(sizes)
@@ -86,12 +87,17 @@ def localise(
     if remainder is not None and predicted and marks_remainder:
         least = _LEAST_REMAINDER_WEIGHT * predicted / (indicator_sum or 1.0)
         to_reduce = hats.to_cells(np.maximum(remainder, least * sizes))
+    left = tracker.saturation_remainder()
+    if rates is not None:
+        presumed = tracker.ratios_at(rates) * cells
+        left += parallel.total(comm, presumed)
+        to_reduce = None if to_reduce is None else to_reduce + presumed
     is_noise = indicator_sum + estimate.geometry_error <= NOISE_FACTOR * floor
     completed = replace(
         estimate,
         indicator_sum=indicator_sum,
         predicted_remainder=predicted,
-        saturation_remainder=estimate.saturation_remainder + tracker.saturation_remainder(),
+        saturation_remainder=estimate.saturation_remainder + left,
         why_no_bar=estimate.why_no_bar or (divergence.why_no_bar if divergence else ""),
     )
     return completed, Indicators(cells, tolerance, tracker, to_reduce, is_noise, divergence)

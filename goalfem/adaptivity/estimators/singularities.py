@@ -180,8 +180,11 @@ class SingularityTracker:
 
     def remainder_ratio(self, vertex: TrackedVertex) -> float:
         """The error that the enriched space leaves at a singular vertex, over its indicator."""
-        rate = max(vertex.rate, _LEAST_RATE)
-        left = ((self.degree + 0.5) / (self.degree + 1.5)) ** (2 * rate)
+        return float(self.ratios_at(np.array(vertex.rate)))
+
+    def ratios_at(self, rates: FloatArray) -> FloatArray:
+        """Likewise wherever the error falls at these rates."""
+        left = ((self.degree + 0.5) / (self.degree + 1.5)) ** (2 * np.maximum(rates, _LEAST_RATE))
         return left / (1 - left)
 
     def saturation_remainder(self) -> float:

@@ -97,6 +97,7 @@ class EigenLevel(HLevel):
             np.maximum(sizes.remainder, of_rivals.remainder),
             self.marking.reduces_remainder,
             sizes.decays,
+            self.presumed_rates,
         )
         finding = "No neighbour that is resolved worse could take its place."
         if past:
