@@ -171,3 +171,12 @@ def test_the_bar_holds_where_no_error_cancels(kind, degree):
         exact = 2 * math.pi**2
     result = goalfem.solve(problem, goal, rtol=1e-3, degree=degree)
     assert abs(result.value - exact) <= result.error <= 1e-3 * exact
+
+
+@pytest.mark.parametrize(("contrast", "degree"), [(1e11, 3), (1e12, 3), (1e13, 1)])
+def test_a_stiff_part_that_round_off_ties_to_the_ground_leaves_no_false_bar(contrast, degree):
+    conditions = [goalfem.Dirichlet(0, on="right"), goalfem.Flux(0.4, on="left")]
+    data = {"conductivity": f"where(x < 0.125, {contrast}, 1)", "source": "exp(x)"}
+    problem = goalfem.diffusion(goalfem.grid(8), conditions, **data)
+    result = goalfem.solve(problem, goalfem.Mean(on="left"), tol=1e-5, degree=degree)
+    assert abs(result.value - (np.e - np.exp(0.125) - 0.6 * 0.875)) <= result.error

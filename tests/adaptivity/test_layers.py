@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import goalfem
 from goalfem import Dirichlet, Integral, PointValue, Reaction, Slope
 from goalfem.adaptivity.estimators.layers import boundary_rates
+from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
 from goalfem.solvers.forms.symbol import Symbol
 
 
@@ -113,3 +114,11 @@ def test_a_point_in_the_layer_at_a_jump_of_the_data_has_its_value(cells, widths)
     problem = goalfem.diffusion(domain, [], reaction=1, **data)
     result = goalfem.solve(problem, PointValue([0.4 - widths * width, 0.3][: domain.dim]), tol=1e-3)
     assert abs(result.value - 0.75 * math.exp(-widths)) <= result.error <= 1e-3
+
+
+@pytest.mark.parallel
+def test_an_interface_is_found_whatever_its_labels():
+    domain = goalfem.grid([4, 4])
+    hats, x = PartitionOfUnity(domain), domain.centres[: domain.owned, 0]
+    labels = np.select([x < 0.25, x < 0.75], [0, 8], 9)
+    assert (hats.differ(labels) == np.isin(hats.points[:, 0], [0.25, 0.75])).all()

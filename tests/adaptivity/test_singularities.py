@@ -6,8 +6,10 @@ from mpi4py import MPI
 
 import goalfem
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
+from goalfem.adaptivity.estimators.singular_coefficients import presumed_rates
 from goalfem.adaptivity.estimators.singularities import SingularityTracker
 from goalfem.adaptivity.marking.grading import grading
+from goalfem.solvers.discrete.system import System
 
 pytestmark = pytest.mark.parallel
 WORLD = MPI.COMM_WORLD
@@ -105,3 +107,30 @@ def test_a_faint_singularity_under_a_smooth_field_is_in_the_bar(amplitude):
     result = goalfem.solve(problem, goalfem.PointValue([-0.3, 0.4]), tol=1e-6, degree=3)
     singular = amplitude * 0.5 ** (1 / 3) * np.sin(np.arctan2(0.4, -0.3) / 3)
     assert abs(result.value - np.cos(2.1) * np.sinh(2.8) / 500 - singular) <= result.error
+
+
+def powder_bed(power, flux, dim):
+    """The conductivity goes as a power of x. With the mean of u on the side x = 0."""
+    conditions = [goalfem.Dirichlet(0, on="right"), goalfem.Flux(flux, on="left")]
+    data = {"conductivity": f"x^({power})", "source": ["1", "1 + cos(3*pi*y)"][dim - 1]}
+    problem = goalfem.diffusion(goalfem.grid([8] * dim), conditions, **data)
+    return problem, 1 / (2 - power) + flux / (1 - power)
+
+
+@pytest.mark.parametrize(("power", "flux", "dim"), [(0.6, 1e-3, 2), (0.8, 1e-4, 2), (-0.5, 0.4, 1)])
+def test_the_bar_holds_on_a_side_where_the_conductivity_is_singular(power, flux, dim):
+    problem, exact = powder_bed(power, flux, dim)
+    result = goalfem.solve(problem, goalfem.Mean(on="left"), tol=5e-4, degree=3, max_dofs=20_000)
+    assert abs(result.value - exact) <= result.error
+
+
+@pytest.mark.parametrize(
+    ("conductivity", "rate"),
+    [("x^0.6", 0.4), ("2/sqrt(sin(x))", 0.5), ("x/(1 + y)", np.inf), ("1 + sqrt(x)", np.inf)],
+)
+def test_the_rate_at_a_singular_side_is_read_from_the_formula(conductivity, rate):
+    domain = goalfem.grid([4, 4])
+    problem = goalfem.diffusion(domain, [goalfem.Dirichlet(0)], conductivity=conductivity)
+    is_beside = domain.corners[: domain.owned, :, 0].min(axis=1) == 0
+    expected = np.where(is_beside, rate, np.inf)
+    assert presumed_rates(System(problem, domain, 1)) == pytest.approx(expected, abs=1e-3)

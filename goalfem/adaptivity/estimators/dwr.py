@@ -39,6 +39,8 @@ from goalfem.typing import FloatArray
 _SOLVER_SHARE = 0.01
 # Halving h shows half of an error that is proportional to it, and 0.3 of one that goes as its root.
 _SIZE_SAFETY = 3.0
+# A dual that round-off has changed by this share corrects nothing, and cannot show what is left.
+_MOST_MISMATCH = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +163,11 @@ class DwrEstimator:
             sizes = abs(enrichment.values)
             magnitude = parallel.total(space.comm, abs(shares)) + space.dot(abs(load), sizes)
             round_off, uncorrected = self._round_off(z, goal.tolerance(raw))
+            scale = parallel.total(space.comm, abs(load)) * parallel.largest(space.comm, sizes)
+            if (mismatch := self._mismatch(dual, load)) < _MOST_MISMATCH:
+                uncorrected = max(uncorrected, mismatch / (_MOST_MISMATCH - mismatch))
+            else:
+                round_off += scale
             floor = (
                 solver_error * dual.is_noise
                 + round_off
@@ -180,7 +187,7 @@ class DwrEstimator:
                 geometry_floor=roundoff_geometry.relative_deviation(space.domain) * magnitude,
                 solver_error=solver_error * (not dual.is_noise)
                 + uncorrected * abs(weighted.algebraic),
-                scale=parallel.total(space.comm, abs(load)) * parallel.largest(space.comm, sizes),
+                scale=scale,
             )
 
     def _weighted_residual(
@@ -241,6 +248,14 @@ class DwrEstimator:
         if is_sharper and solver.is_symmetric:
             return roundoff_geometry.by_energies(system, solver.weights, u, z, plain)
         return plain, 0.0
+
+    def _mismatch(self, dual: Dual, load: FloatArray) -> float:
+        """As `dual_mismatch` gives it, where the dual's matrix is that of the form."""
+        system, enrichment = self._system, self._enrichment
+        if not system.is_linear or self._primal.upwinding is not None:
+            return 0.0
+        weights = enrichment.solver.weights
+        return roundoff_geometry.dual_mismatch(system, weights, dual.values, load)
 
     def _upwinding(self, space: Space, test: FloatArray) -> FloatArray | float:
         """Streamline diffusion against a function; by cells, since by unknowns its terms cancel."""

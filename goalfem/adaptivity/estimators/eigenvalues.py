@@ -69,10 +69,16 @@ class EigenvalueEstimator:
 
     def value(self, goal: Eigenvalue) -> float:
         """The eigenvalue in the enriched space, before the goal's scale."""
-        value = self._values[goal.number - 1]
-        if abs(value.imag) > _IMAGINARY_SHARE * abs(value.real):
+        return self._values[goal.number - 1].real
+
+    def why_no_bar(self, goal: Eigenvalue) -> str:
+        """A coarse mesh can make a real value complex. It raises once both degrees agree."""
+        value, raw = (each[goal.number - 1] for each in (self._values, self._primal.values))
+        if abs(value.imag) <= _IMAGINARY_SHARE * abs(value.real):
+            return ""
+        if abs(value.imag) > MOST_REMAINDER_RATIO * min(abs(raw - value), abs(raw.conj() - value)):
             raise SolveError(f"eigenvalue {goal.number} is complex: {value:.6g}.")
-        return value.real
+        return "it is complex on this mesh"
 
     def sizes(self, goal: Eigenvalue) -> Sizes:
         """A cluster is refined for as a whole. The decays are those of the goal's own mode."""

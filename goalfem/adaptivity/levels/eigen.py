@@ -86,7 +86,9 @@ class EigenLevel(HLevel):
         own, predicted = (parallel.total(self.domain.comm, s[: self.hats.owned]) for s in sizes[:2])
         past, of_rivals = estimator.overtaking(goal, own)
         estimate = replace(
-            estimator.estimate(goal), why_no_bar=self.why_no_bar, saturation_remainder=past / SAFETY
+            estimator.estimate(goal),
+            why_no_bar=self.why_no_bar or estimator.why_no_bar(goal),
+            saturation_remainder=past / SAFETY,
         )
         estimate, indicators = localise(
             diagnosis.applied_to(estimate),
