@@ -90,6 +90,28 @@ def test_an_eigenvalue_of_a_form_that_is_not_symmetric():
     assert_within_bars(result, {"eigenvalue": np.pi**2 + 9})
 
 
+def test_a_real_eigenvalue_that_the_first_mesh_makes_complex():
+    """It is the rate 1 - 3 eps + O(eps^2) of a mode on top of a barrier."""
+
+    def stiffness(u, v, domain):
+        x = domain.x[0]
+        return (1e-5 * v.dx(0) + (x**3 - x) * v) * u.dx(0) * domain.dx()
+
+    problem = goalfem.Eigenproblem(goalfem.grid(16, [-1.3], [1.7]), stiffness)
+    result = goalfem.solve(problem, goalfem.Eigenvalue(3), tol=1e-6)
+    assert result.status == "converged"
+    assert result.value == pytest.approx(1 - 3e-5, abs=1e-6)
+
+
+def test_a_complex_eigenvalue_is_refused():
+    def stiffness(u, v, domain):
+        return (ufl.inner(grad(u), grad(v)) + 2 * (u[0] * v[1] - u[1] * v[0])) * domain.dx()
+
+    problem = goalfem.Eigenproblem(goalfem.grid(8), stiffness, [Dirichlet([0, 0])], shape=(2,))
+    with pytest.raises(goalfem.SolveError, match=r"is complex: 9\.869.*2j"):
+        goalfem.solve(problem, goalfem.Eigenvalue())
+
+
 @pytest.mark.parallel
 def test_the_lowest_frequency_of_a_slender_beam_is_found():
     """It lies far below the diagonal's values. That of Euler and Bernoulli errs by 2e-6."""
