@@ -105,15 +105,26 @@ def _piecewise_constants_around(nodes: list[Expr]) -> dict[Expr, dict[Expr | Non
 
 def singular_bases(expressions: Iterable[Expr]) -> list[Expr]:
     """Functions of position at whose zeros a root, power, logarithm or quotient is singular."""
-    found: dict[Expr, None] = {}
-    for expression in expressions:
-        for node in unique_post_traversal(expression):
-            if isinstance(node, classes.Sqrt | classes.Ln | classes.Division) or (
-                isinstance(node, classes.Power) and not _is_polynomial_power(node)
-            ):
-                base = node.ufl_operands[isinstance(node, classes.Division)]
-                found.update(dict.fromkeys(filter(varies, _factors(base))))
-    return [lowered(base) for base in found]
+    bases = (n.ufl_operands[isinstance(n, classes.Division)] for n in _singular_nodes(expressions))
+    found = dict.fromkeys(factor for base in bases for factor in _factors(base))
+    return [lowered(base) for base in found if varies(base)]
+
+
+def singular_parts(expressions: Iterable[Expr]) -> list[Expr]:
+    """Those roots, powers and logarithms themselves, and the reciprocals of the divisors."""
+    found = dict.fromkeys(
+        node if varies(node) or not isinstance(node, classes.Division) else 1 / node.ufl_operands[1]
+        for node in _singular_nodes(expressions)
+    )
+    return [lowered(part) for part in found if varies(part)]
+
+
+def _singular_nodes(expressions: Iterable[Expr]) -> Iterator[Expr]:
+    for node in (node for each in expressions for node in unique_post_traversal(each)):
+        if isinstance(node, classes.Sqrt | classes.Ln | classes.Division) or (
+            isinstance(node, classes.Power) and not _is_polynomial_power(node)
+        ):
+            yield node
 
 
 def peaks(expressions: Iterable[Expr]) -> list[Expr]:

@@ -6,8 +6,8 @@ from mpi4py import MPI
 
 import goalfem
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
-from goalfem.adaptivity.estimators.singular_coefficients import presumed_rates
-from goalfem.adaptivity.estimators.singularities import SingularityTracker
+from goalfem.adaptivity.estimators.singular_data import presumed_ratios
+from goalfem.adaptivity.estimators.singularities import SingularityTracker, remainder_ratios
 from goalfem.adaptivity.marking.grading import grading
 from goalfem.solvers.discrete.system import System
 
@@ -126,11 +126,34 @@ def test_the_bar_holds_on_a_side_where_the_conductivity_is_singular(power, flux,
 
 @pytest.mark.parametrize(
     ("conductivity", "rate"),
-    [("x^0.6", 0.4), ("2/sqrt(sin(x))", 0.5), ("x/(1 + y)", np.inf), ("1 + sqrt(x)", np.inf)],
+    [("x^0.6", 0.4), ("2*sqrt(sin(x))", 0.5), ("x/(1 + y)", None), ("1 + sqrt(x)", None)],
 )
 def test_the_rate_at_a_singular_side_is_read_from_the_formula(conductivity, rate):
     domain = goalfem.grid([4, 4])
     problem = goalfem.diffusion(domain, [goalfem.Dirichlet(0)], conductivity=conductivity)
-    is_beside = domain.corners[: domain.owned, :, 0].min(axis=1) == 0
-    expected = np.where(is_beside, rate, np.inf)
-    assert presumed_rates(System(problem, domain, 1)) == pytest.approx(expected, abs=1e-3)
+    system, hats = System(problem, domain, 1), PartitionOfUnity(domain)
+    ratios = presumed_ratios(system.form, system, hats)
+    if rate is None:
+        assert ratios is None
+    else:
+        x = hats.points[:, 0]
+        assert ratios[x == 0] == pytest.approx(remainder_ratios(1, rate), rel=1e-3)
+        assert not ratios[x > 0.25].any()
+
+
+@pytest.mark.parametrize(
+    ("power", "size", "degree", "tol"), [(0.63, 0.2, 1, 8e-6), (0.64, 0.05, 3, 3e-5)]
+)
+def test_a_singular_load_counts_on_the_tiniest_cell(power, size, degree, tol):
+    source = f"1 + {size}*x^(-{power})"
+    problem = goalfem.diffusion(goalfem.grid(8), [goalfem.Dirichlet(0, on="right")], source=source)
+    result = goalfem.solve(problem, goalfem.Mean(on="left"), tol=tol, degree=degree)
+    assert abs(result.value - 0.5 - size / (1 - power) / (2 - power)) <= result.error <= tol
+
+
+@pytest.mark.parametrize(("power", "size", "cells"), [(0.62, 4e-4, [8]), (0.91, 1e-6, [8, 8])])
+def test_a_faint_singular_weight_in_a_goal_is_in_the_bar(power, size, cells):
+    problem = goalfem.diffusion(goalfem.grid(cells), [goalfem.Dirichlet(0, on="right")], source=1)
+    goal = goalfem.Integral(f"u*(1 + {size}*x^(-{power}))")
+    result = goalfem.solve(problem, goal, tol=2e-3, degree=1)
+    assert abs(result.value - 1 / 3 - size / (1 - power) / (3 - power)) <= result.error

@@ -23,7 +23,9 @@ from goalfem.adaptivity.estimators.diagnosis import Diagnosis
 from goalfem.adaptivity.estimators.dual_approximation import Dual, DualApproximation
 from goalfem.adaptivity.estimators.enrichment import EnrichedGoal, Enrichment
 from goalfem.adaptivity.estimators.fronts.bounds import unseen_by_goal
+from goalfem.adaptivity.estimators.fronts.switches import has_jumps
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
+from goalfem.adaptivity.estimators.singular_data import presumed_ratios
 from goalfem.adaptivity.estimators.singularities import Decays
 from goalfem.adaptivity.goals.assembled import AssembledGoal
 from goalfem.adaptivity.timing import Clock
@@ -58,6 +60,8 @@ class GoalEstimate:
     """What the correction is predicted to leave, up to a factor, at the vertices."""
     decays: Decays | None
     """Those of the coefficients of u and z, at the vertices."""
+    ratios: FloatArray | None
+    """Those of the remainder to the indicators that singular data foretell, at the vertices."""
     galerkin_remainder: float
     data_share: float
     round_off_floor: float
@@ -95,12 +99,11 @@ class DwrEstimator:
         clock: Clock,
         predicts: bool,
         diagnosis: Diagnosis,
-        has_rough_flux: bool,
     ) -> None:
-        self._has_rough_flux = has_rough_flux
         self._enrichment, self._approximation = enrichment, approximation
         self._hats, self._clock, self._diagnosis = hats, clock, diagnosis
         self._primal, self._system = enrichment.solution.system, enrichment.system
+        self._ratios = presumed_ratios(self._primal.form, self._primal, hats)
         self._predictor: RemainderPredictor | None = None
         if predicts and has_decay(enrichment.space):
             with clock("estimate"):
@@ -181,6 +184,7 @@ class DwrEstimator:
                 sizes=np.abs(weighted.indicators),
                 remainder=weighted.remainder,
                 decays=weighted.decays,
+                ratios=self._ratios_with(assembled),
                 galerkin_remainder=weighted.galerkin_remainder,
                 data_share=weighted.data_share,
                 round_off_floor=floor,
@@ -210,7 +214,7 @@ class DwrEstimator:
         consistency[abs(consistency) <= noise] = 0
         del noise
         upwinding = self._upwinding(primal, dual.interpolant)
-        if self._has_rough_flux:
+        if self._ratios is not None or self._system.domain.is_cut or has_jumps(self._system):
             quadrature = self._quadrature_by_cells(dual) - upwinding
         else:
             quadrature = hats.from_unknowns(primal, -consistency * dual.interpolant)
@@ -234,6 +238,11 @@ class DwrEstimator:
         share, decays = self._share(from_data, whole), (predictor.of_u, of_z)
         summed = slower * parallel.total(enriched.comm, unstabilised[: hats.owned])
         return _WeightedResidual(value, indicators, algebraic, share, remainder, decays, summed)
+
+    def _ratios_with(self, goal: AssembledGoal) -> FloatArray | None:
+        both = self._ratios, presumed_ratios(goal.form, self._primal, self._hats)
+        found = [each for each in both if each is not None]
+        return np.max(found, axis=0) if found else None
 
     def _share(self, part: FloatArray, whole: FloatArray) -> float:
         comm, owned = self._system.space.comm, slice(self._hats.owned)
@@ -266,7 +275,7 @@ class DwrEstimator:
     def _quadrature_by_cells(self, dual: Dual) -> FloatArray:
         """The primal form less the enriched one, against the dual's interpolant.
 
-        Where the flux is rough, a cell's terms by unknowns cancel, and do not fall as it shrinks.
+        Where the data are rough, terms by unknowns cancel, and a tiny cell's drown in round-off.
         """
         primal, system = self._primal, self._system
         poorer = _tested(primal.form, primal.space, dual.interpolant, primal.rule)

@@ -60,12 +60,12 @@ def localise(
     remainder: FloatArray | None = None,
     marks_remainder: bool = False,
     decays: Decays | None = None,
-    rates: FloatArray | None = None,
+    ratios: FloatArray | None = None,
 ) -> tuple[Estimate, Indicators]:
     """Complete an estimate with what the `sizes` of its indicators show. It is collective.
 
     `sizes`, the predicted `remainder` and the `decays` are at the vertices. `tracker` is the last
-    mesh's. `rates` are those that the formulas foretell for the owned cells.
+    mesh's. The `ratios` of the remainder to the indicators are those that singular data foretell.
     """
     comm, owned = hats.domain.comm, slice(hats.owned)
     indicator_sum, cells = parallel.total(comm, sizes[owned]), hats.to_cells(sizes)
@@ -88,8 +88,8 @@ def localise(
         least = _LEAST_REMAINDER_WEIGHT * predicted / (indicator_sum or 1.0)
         to_reduce = hats.to_cells(np.maximum(remainder, least * sizes))
     left = tracker.saturation_remainder()
-    if rates is not None:
-        presumed = tracker.ratios_at(rates) * cells
+    if ratios is not None:
+        presumed = hats.to_cells(ratios * sizes)
         left += parallel.total(comm, presumed)
         to_reduce = None if to_reduce is None else to_reduce + presumed
     is_noise = indicator_sum + estimate.geometry_error <= NOISE_FACTOR * floor

@@ -180,12 +180,7 @@ class SingularityTracker:
 
     def remainder_ratio(self, vertex: TrackedVertex) -> float:
         """The error that the enriched space leaves at a singular vertex, over its indicator."""
-        return float(self.ratios_at(np.array(vertex.rate)))
-
-    def ratios_at(self, rates: FloatArray) -> FloatArray:
-        """Likewise wherever the error falls at these rates."""
-        left = ((self.degree + 0.5) / (self.degree + 1.5)) ** (2 * np.maximum(rates, _LEAST_RATE))
-        return left / (1 - left)
+        return float(remainder_ratios(self.degree, np.array(vertex.rate)))
 
     def saturation_remainder(self) -> float:
         """The error that the enriched space leaves at all singular vertices."""
@@ -203,6 +198,12 @@ class SingularityTracker:
                     size < _HOPELESS_SIZE * extent,
                 )
         return None
+
+
+def remainder_ratios(degree: float, rates: FloatArray) -> FloatArray:
+    """q / (1 - q), where the error falls at these rates."""
+    left = ((degree + 0.5) / (degree + 1.5)) ** (2 * np.maximum(rates, _LEAST_RATE))
+    return left / (1 - left)
 
 
 def _largest(values: FloatArray, count: int) -> IntArray:

@@ -14,6 +14,7 @@ from goalfem.adaptivity.estimators.coefficient_decay import slowing
 from goalfem.adaptivity.estimators.diagnosis import Diagnosis, diagnose_modes
 from goalfem.adaptivity.estimators.eigenvalues import Eigenpairs, EigenvalueEstimator
 from goalfem.adaptivity.estimators.indicators import Indicators, localise
+from goalfem.adaptivity.estimators.singular_data import presumed_ratios
 from goalfem.adaptivity.goals.eigenvalue import Eigenvalue
 from goalfem.adaptivity.level import AnyLevel, Check, Estimate, Solution
 from goalfem.adaptivity.levels.fields import solution_fields
@@ -99,7 +100,7 @@ class EigenLevel(HLevel):
             np.maximum(sizes.remainder, of_rivals.remainder),
             self.marking.reduces_remainder,
             sizes.decays,
-            self.presumed_rates,
+            presumed_ratios(self.system.form, self.system, self.hats),
         )
         finding = "No neighbour that is resolved worse could take its place."
         if past:

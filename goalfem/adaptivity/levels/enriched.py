@@ -15,7 +15,6 @@ from goalfem.adaptivity.estimators.dual_approximation import DualApproximation, 
 from goalfem.adaptivity.estimators.dual_system import DualSystem
 from goalfem.adaptivity.estimators.dwr import DwrEstimator, GoalEstimate
 from goalfem.adaptivity.estimators.enrichment import Enrichment
-from goalfem.adaptivity.estimators.fronts.switches import has_jumps
 from goalfem.adaptivity.estimators.indicators import Indicators, localise
 from goalfem.adaptivity.level import AnyLevel, Estimate, Solution
 from goalfem.adaptivity.levels.fields import residual_fields, solution_fields
@@ -66,13 +65,7 @@ class EnrichedLevel(PrimalLevel):
             with clock("check"):
                 diagnosis = self._diagnosis(enrichment)
             found = DwrEstimator(
-                enrichment,
-                approximation,
-                self.hats,
-                clock,
-                self.predicts_remainder,
-                diagnosis,
-                self._has_rough_flux,
+                enrichment, approximation, self.hats, clock, self.predicts_remainder, diagnosis
             ).estimates()
             coarse = multigrid.hand_over() if multigrid and not self.domain.has_ghosts else None
         PETSc.garbage_cleanup(self.domain.comm)  # in parallel, dropped objects wait for this
@@ -127,13 +120,6 @@ class EnrichedLevel(PrimalLevel):
             transfer=Transfer(space.to_cells(solution.u.x.array[: space.owned])),
         )
 
-    @property
-    def _has_rough_flux(self) -> bool:
-        """Whether the flux may jump or blow up inside a cell."""
-        rates = self.presumed_rates
-        is_singular = rates is not None and parallel.anywhere(self.domain.comm, rates < np.inf)
-        return is_singular or self.domain.is_cut or has_jumps(self.system)
-
     def _diagnosis(self, enrichment: Enrichment) -> Diagnosis:
         return diagnose(enrichment, self.hats, self.history.diagnosis)
 
@@ -169,7 +155,7 @@ class EnrichedLevel(PrimalLevel):
             found.remainder,
             self.marking.reduces_remainder,
             found.decays,
-            self.presumed_rates,
+            found.ratios,
         )
         remainder = self._saturation_remainder(estimate)
         if self.domain.is_cut:  # then the richer quadrature is no better than the other

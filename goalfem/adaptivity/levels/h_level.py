@@ -12,7 +12,6 @@ from dolfinx import fem
 from goalfem.adaptivity.estimators.diagnosis import Diagnosis
 from goalfem.adaptivity.estimators.indicators import Indicators
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
-from goalfem.adaptivity.estimators.singular_coefficients import presumed_rates
 from goalfem.adaptivity.estimators.singularities import SingularityTracker
 from goalfem.adaptivity.level import AnyLevel, Estimate, LimitReachedError, Solution, TooCoarseError
 from goalfem.adaptivity.levels.fields import cell_function
@@ -29,7 +28,6 @@ from goalfem.meshes.partition.distribution import with_ghosts_carrying
 from goalfem.meshes.refinement.refine import refine_carrying, touching
 from goalfem.solvers.discrete.system import System
 from goalfem.solvers.problem import Problem
-from goalfem.typing import FloatArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +82,6 @@ class HLevel:
     @cached_property
     def hats(self) -> PartitionOfUnity:
         return PartitionOfUnity(self.domain)
-
-    @cached_property
-    def presumed_rates(self) -> FloatArray | None:
-        return presumed_rates(self.system)
 
     @property
     def dofs(self) -> int:

@@ -12,8 +12,8 @@ from goalfem.meshes.core import simplices
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.fitting.subsimplices import (
     Subsimplices,
-    cells_as_subsimplices,
     facets_as_subsimplices,
+    owned_cells_of,
 )
 from goalfem.meshes.partition.distribution import with_ghosts
 from goalfem.meshes.refinement.refine import can_split, refine
@@ -42,10 +42,7 @@ def expose_peaks(
         return domain, ""
     first = modest = domain
     while True:
-        owned = slice(domain.owned)
-        cells = cells_as_subsimplices(
-            domain.corners[owned], domain.data.curved_cell[owned], domain.geometry_map
-        )
+        cells = owned_cells_of(domain)
         facets = facets_as_subsimplices(cells, domain.labelled_facets)
         unresolved = np.zeros(domain.owned, dtype=bool)
         for subsimplices, functions in ((cells, in_cells), (facets, on_facets)):

@@ -9,6 +9,7 @@ import numpy as np
 from goalfem.meshes.core import simplices
 from goalfem.meshes.core.arrays import MeshArrays
 from goalfem.meshes.core.geometry_map import GeometryMap
+from goalfem.meshes.domain import Domain
 from goalfem.typing import BoolArray, FloatArray, IntArray
 
 
@@ -88,6 +89,13 @@ def cells_as_subsimplices(
 
 def cells_of(mesh: MeshArrays) -> Subsimplices:
     return cells_as_subsimplices(mesh.corners, mesh.data.curved_cell, mesh.geometry_map)
+
+
+def owned_cells_of(domain: Domain) -> Subsimplices:
+    owned = slice(domain.owned)
+    return cells_as_subsimplices(
+        domain.corners[owned], domain.data.curved_cell[owned], domain.geometry_map
+    )
 
 
 def facets_as_subsimplices(cells: Subsimplices, pairs: IntArray) -> Subsimplices:
