@@ -23,7 +23,7 @@ def navier_stokes(
     source: Data | None = None,
     exact: Data | None = None,
 ) -> Problem:
-    """Steady flow: `-nu laplace(u) + u.grad(u) + grad(p) = f` and `div(u) = 0`.
+    """Steady flow: `-div(nu grad(u)) + u.grad(u) + grad(p) = f` and `div(u) = 0`.
 
     The elements are Taylor-Hood's, so the degree, which is that of u, is at least 2. In an
     enclosed flow p has mean zero. Each of `viscosity` and `source` is a number, a formula, a

@@ -1,4 +1,4 @@
-"""The Kirchhoff plate under tension, D bilaplace(u) - T laplace(u) = f, and the beam.
+"""The Kirchhoff plate under tension, D bilaplace(u) - div(T grad(u)) = f, and the beam.
 
 The method is C0 interior penalty, after Brenner and Sung (2005): Lagrange elements, with
 
@@ -82,7 +82,7 @@ def plate(
     source: Data | None = None,
     exact: Data | None = None,
 ) -> Plate:
-    """The Kirchhoff plate, or in 1D the beam: `D bilaplace(u) - T laplace(u) = f`.
+    """The Kirchhoff plate, or in 1D the beam: `D bilaplace(u) - div(T grad(u)) = f`.
 
     The method is C0 interior penalty, so the degree is at least 2. Each of `bending`, `tension`,
     `poisson` and `source` is a number, a formula, a function of the UFL position `x`, or a dict
