@@ -53,6 +53,8 @@ def scores(name, raised, loosening):
         pytest.param("thermochromic-stripe-on-wall", None, 1, marks=pytest.mark.parallel),
         ("window-behind-spiral-wedge", None, 1),
         pytest.param("sector-close-fifth-tone", None, 1, marks=pytest.mark.parallel),
+        pytest.param("alfven-resonant-absorption", None, 1, marks=pytest.mark.parallel),
+        pytest.param("plate-with-narrow-rib", None, 1, marks=pytest.mark.parallel),
     ],
 )
 def test_the_bar_holds(name, raised, loosening):

@@ -299,7 +299,9 @@ class DwrEstimator:
     ) -> dict[str, GoalEstimate]:
         """The values after a Newton `step`. Their change is shared out by the step's energy."""
         space, hats, corrected = self._enrichment.space, self._hats, {}
-        energy = hats.from_unknowns(space, (self._enrichment.solver.weights * step) ** 2)
+        # The diagonal would find most energy where a smooth function meets the smallest cells.
+        _, surplus = self._enrichment.split(step)
+        energy = hats.from_unknowns(space, (self._enrichment.solver.weights * surplus) ** 2)
         energy /= parallel.total(space.comm, energy[: hats.owned]) or 1.0
         for name, linear in found.items():
             value = self._lagrangian(name, linear.dual, residual)

@@ -110,13 +110,18 @@ def solve_round_off(dofs: int, dim: int, order: int = 2) -> float:
 def residual_round_off(
     space: Space, enriched: Space, weights: FloatArray, u: FloatArray
 ) -> FloatArray:
-    """The rounding error in each entry of a residual on `space`, for a function of `enriched`."""
-    terms, noise = enriched.with_ghosts(weights**2 * np.abs(u)), np.zeros(space.owned)
-    for field, (dofs, cells, _) in zip(enriched.fields, space.dof_cells, strict=True):
-        runs = np.array_split(field.dofs, 1 + len(field.dofs) // _SAMPLED_CELLS)
+    """The rounding error in each entry of a residual on `space`, for a function of `enriched`.
+
+    Every cell around an unknown adds its own, and one of them may be far stiffer than the rest.
+    """
+    terms, noise = enriched.with_ghosts(weights**2 * np.abs(u)), np.zeros(space.known)
+    owned = space.domain.owned
+    for field, primal in zip(enriched.fields, space.fields, strict=True):
+        runs = np.array_split(field.dofs[:owned], 1 + owned // _SAMPLED_CELLS)
         sums = np.concatenate([np.einsum("nkc->n", terms.take(run)) for run in runs])
-        noise[dofs] = sums.take(cells)[:, None]
-    return _ROUNDINGS_IN_A_RESIDUAL * _EPSILON * noise
+        for node, component in np.ndindex(primal.dofs.shape[1:]):
+            np.add.at(noise, primal.dofs[:owned, node, component], sums)
+    return _ROUNDINGS_IN_A_RESIDUAL * _EPSILON * space.ghost_scatter.summed(noise)
 
 
 def relative_floor(domain: Domain) -> float:
