@@ -1,5 +1,6 @@
 """The lowest eigenvalues of a pair of forms, through SLEPc."""
 
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -30,6 +31,9 @@ _COUNTING_PIVOTS = {
 # not served in so many restarts is brought nearer to zero by this factor.
 _QUICK_RESTARTS, _NEARER = 30, 1e-4
 _NOISE = 1e-14  # of the diagonal's mean value: round-off could move a zero past a nearer shift
+_MOST_SLICES = 31  # each five times as deep as the last: together more than floating point resolves
+
+type Eigenpairs = tuple[NDArray[np.inexact], list[FloatArray]]
 
 
 class Pencil:
@@ -69,9 +73,7 @@ class Pencil:
         diagonal[self._free] = self._matrices[0].getDiagonal().array
         return diagonal
 
-    def lowest(
-        self, count: int, left: bool = False
-    ) -> tuple[NDArray[np.inexact], list[FloatArray]]:
+    def lowest(self, count: int, left: bool = False) -> Eigenpairs:
         """The lowest eigenvalues, rising, and their right or left eigenvectors."""
         comm = self.system.space.comm
         matrices = [m.copy().transpose() for m in self._matrices] if left else self._matrices
@@ -89,25 +91,22 @@ class Pencil:
                 return self._pairs(near, count)
             near.destroy()
         # Seen from below a deep well, the values above it lie too close together to be told apart.
-        for _ in range(30):
-            far = self._solver(matrices, min(count, below), shift := 5 * shift)
-            if not self._count_below(far):
-                break
-            far.destroy()
-        else:
-            raise SolveError("the eigenvalues have no lower bound. Is the mass form positive?")
-        far.solve()
-        values, vectors = self._pairs(far, min(count, below))
-        if count <= below:
-            near.destroy()
-            return values, vectors
-        near.solve()
-        above = self._pairs(near, count - below, near.getTarget())
-        return np.concatenate([values, above[0]]), vectors + above[1]
+        # So the spectrum is sliced, and each shift finds the values up to the one before it.
+        slices: list[Eigenpairs] = []
+        solver, above = near, count
+        for _ in range(_MOST_SLICES):
+            if below < above:
+                solver.solve()
+                slices.insert(0, self._pairs(solver, above - below, solver.getTarget()))
+            else:
+                solver.destroy()
+            if not (above := min(count, below)):
+                values, vectors = zip(*slices, strict=True)
+                return np.concatenate(values), list(chain(*vectors))
+            below = self._count_below(solver := self._solver(matrices, above, shift := 5 * shift))
+        raise SolveError("the eigenvalues have no lower bound. Is the mass form positive?")
 
-    def _pairs(
-        self, solver: "SLEPc.EPS", count: int, least: float = -np.inf
-    ) -> tuple[NDArray[np.inexact], list[FloatArray]]:
+    def _pairs(self, solver: "SLEPc.EPS", count: int, least: float = -np.inf) -> Eigenpairs:
         """The lowest pairs above the `least` value that a solver has found. It is destroyed."""
         values = np.array([solver.getEigenvalue(index) for index in range(solver.getConverged())])
         order = np.argsort(values.real)
