@@ -55,6 +55,7 @@ def scores(name, raised, loosening):
         pytest.param("sector-close-fifth-tone", None, 1, marks=pytest.mark.parallel),
         pytest.param("alfven-resonant-absorption", None, 1, marks=pytest.mark.parallel),
         pytest.param("plate-with-narrow-rib", None, 1, marks=pytest.mark.parallel),
+        ("taylor-dispersion-in-slit-reactor", None, 1),
         pytest.param("soft-coulomb-wire-third-level", None, 1, marks=pytest.mark.parallel),
     ],
 )

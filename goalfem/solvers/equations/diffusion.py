@@ -133,11 +133,21 @@ def _streamline_weight(
     """SUPG's tau: h/(2p|b|) (1 - 1/Pe) where Pe = |b|h/(2pk) exceeds 1, and 0 elsewhere.
 
     h is the cell's length along b, and p the degree. With `delta` it is delta h/|b|.
+
+    Otherwise it is at most 1/(p^2 sum_i grad(l_i).k grad(l_i)), for the barycentric coordinates
+    l_i. That binds only in a needle along b, where the diffusion across it, being part of the
+    strong residual, would make the form indefinite.
     """
-    slopes = ufl.JacobianInverse(domain.ufl) * wind
+    inverse = ufl.JacobianInverse(domain.ufl)
+    slopes = inverse * wind
     crossings = ufl.max_value(sum(map(abs, slopes)) + abs(sum(slopes)), 1e-100)  # 2|b|/h
     if delta is not None:
         return 2 * as_expression(delta, domain.ufl) / crossings
     speed = ufl.max_value(dot(wind, wind), 1e-100)
     along = dot(wind, k * wind) / speed if k.ufl_shape else k
-    return ufl.max_value(1 / (degree * crossings) - along / speed, 0.0)
+    tau = ufl.max_value(1 / (degree * crossings) - along / speed, 0.0)
+    if domain.dim == 1:
+        return tau
+    rows = [inverse[axis, :] for axis in range(domain.dim)]
+    across = sum(dot(each, k * each) for each in (*rows, sum(rows[1:], rows[0])))
+    return ufl.min_value(tau, 1 / (degree**2 * across))
