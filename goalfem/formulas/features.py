@@ -250,9 +250,8 @@ def _is_low_power(node: Expr) -> bool:
 
 def _is_polynomial_power(node: Expr) -> bool:
     exponent = node.ufl_operands[1]
-    return isinstance(exponent, classes.ScalarValue) and float(exponent) == abs(
-        int(float(exponent))
-    )
+    is_number = isinstance(exponent, classes.ScalarValue | classes.Constant)
+    return is_number and (value := float(exponent)) >= 0 and value.is_integer()
 
 
 def _is_zero(node: Expr) -> bool:

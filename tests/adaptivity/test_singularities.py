@@ -126,7 +126,13 @@ def test_the_bar_holds_on_a_side_where_the_conductivity_is_singular(power, flux,
 
 @pytest.mark.parametrize(
     ("conductivity", "rate"),
-    [("x^0.6", 0.4), ("2*sqrt(sin(x))", 0.5), ("x/(1 + y)", None), ("1 + sqrt(x)", None)],
+    [
+        ("x^0.6", 0.4),
+        ("2*sqrt(sin(x))", 0.5),
+        ("x/(1 + y)", None),
+        ("1 + sqrt(x)", None),
+        ("1 + x^49.5", None),
+    ],
 )
 def test_the_rate_at_a_singular_side_is_read_from_the_formula(conductivity, rate):
     domain = goalfem.grid([4, 4])

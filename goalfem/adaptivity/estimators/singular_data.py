@@ -7,6 +7,7 @@ that is measured shows it. So the rate is taken from the formula.
 """
 
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 import ufl
@@ -31,6 +32,8 @@ from goalfem.typing import Expr, FloatArray, IntArray
 _DEPTH = 1e-3
 # Powers so near to a whole number are those of smooth data, such as the radius of a round body.
 _LEAST_FRACTION = 0.02
+# A power is the same at half the distance. What a steep but smooth function shows is halved.
+_STEADY = 0.6
 
 
 def presumed_ratios(form: ufl.Form, system: System, hats: PartitionOfUnity) -> FloatArray | None:
@@ -69,7 +72,8 @@ def _rates(form: ufl.Form, system: System) -> Iterator[tuple[IntArray, FloatArra
 
 
 def _near_zeros(simplices: Subsimplices, bases: list[Expr]) -> Subsimplices:
-    (lower, upper), room = simplices.boxes, _DEPTH * simplices.diameters[:, None]
+    lower, upper = simplices.boxes
+    room = _DEPTH * reduce(np.maximum, (upper - lower).T)[:, None]
     is_near = np.zeros(len(simplices), dtype=bool)
     for base in bases:
         low, high = BoxEvaluator(lower - room, upper + room).bounds(base)
@@ -82,8 +86,11 @@ def _powers(function: Expr, simplices: Subsimplices) -> FloatArray:
     corners = np.eye(simplices.size)
     inwards = _DEPTH * (1 / simplices.size - corners)
     with np.errstate(all="ignore"):
-        near, far = (evaluate(function, simplices.place(corners + n * inwards)) for n in (1, 2))
-        return np.nan_to_num(np.log2(far / near), posinf=0, neginf=0)
+        near, middle, far = (
+            evaluate(function, simplices.place(corners + n * inwards)) for n in (1, 2, 4)
+        )
+        inner, outer = np.nan_to_num(np.log2([middle / near, far / middle]), posinf=0, neginf=0)
+    return np.where(abs(inner) > _STEADY * abs(outer), inner, 0.0)
 
 
 def _slow_rates(powers: FloatArray) -> FloatArray:

@@ -1,7 +1,7 @@
 """Loose simplices of a curved mesh, to be sampled, boxed in and halved in searches."""
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from itertools import product
 
 import numpy as np
@@ -69,7 +69,8 @@ class Subsimplices:
     @property
     def boxes(self) -> tuple[FloatArray, FloatArray]:
         corners, bulges = self.hull
-        return corners.min(axis=1) - bulges, corners.max(axis=1) + bulges
+        by_corner = corners.swapaxes(0, 1)  # NumPy is slow to reduce a short axis
+        return reduce(np.minimum, by_corner) - bulges, reduce(np.maximum, by_corner) + bulges
 
     def halves(self) -> "Subsimplices":
         """All the first halves and then all the second, split across their longest edges."""
