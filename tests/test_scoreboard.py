@@ -56,6 +56,7 @@ def scores(name, raised, loosening):
         pytest.param("alfven-resonant-absorption", None, 1, marks=pytest.mark.parallel),
         pytest.param("plate-with-narrow-rib", None, 1, marks=pytest.mark.parallel),
         ("taylor-dispersion-in-slit-reactor", None, 1),
+        pytest.param("mean-slowness-round-stagnation-point", None, 1, marks=pytest.mark.parallel),
         pytest.param("soft-coulomb-wire-third-level", None, 1, marks=pytest.mark.parallel),
     ],
 )
@@ -80,6 +81,11 @@ def test_what_is_out_of_reach_ends_at_a_limit_that_says_why(name, reason, has_ba
     assert score.status == "limit"
     assert reason in score.reason
     assert (score.bar is not None) == has_bar
+    assert score.is_covered
+
+
+def test_a_cell_so_small_that_round_off_holds_the_dual_there_leaves_no_narrow_bar():
+    (score,) = scores("dyson-singular-source", None, 1)
     assert score.is_covered
 
 

@@ -13,6 +13,7 @@ from goalfem.typing import Condition, Expr
 
 _INEQUALITIES = (classes.LT, classes.LE, classes.GT, classes.GE)
 _EXTREMES = (classes.MinValue, classes.MaxValue)
+_NUMBERS = (classes.ScalarValue, classes.Constant)
 _TANH_SATURATES = 19.1  # from here on tanh is 1 in floating point
 
 
@@ -117,6 +118,23 @@ def singular_parts(expressions: Iterable[Expr]) -> list[Expr]:
         for node in _singular_nodes(expressions)
     )
     return [lowered(part) for part in found if varies(part)]
+
+
+def has_poles(expressions: Iterable[Expr], u: Expr) -> bool:
+    """Whether there is a logarithm of, or a division by, a function of u."""
+    for expression in expressions:
+        with_u = depending_on(u, expression)
+        for node in _singular_nodes([expression]):
+            base, last = (
+                node.ufl_operands[isinstance(node, classes.Division)],
+                node.ufl_operands[-1],
+            )
+            is_root = isinstance(node, classes.Sqrt) or (
+                isinstance(node, classes.Power) and isinstance(last, _NUMBERS) and float(last) > 0
+            )
+            if base in with_u and not is_root:
+                return True
+    return False
 
 
 def _singular_nodes(expressions: Iterable[Expr]) -> Iterator[Expr]:
@@ -250,8 +268,7 @@ def _is_low_power(node: Expr) -> bool:
 
 def _is_polynomial_power(node: Expr) -> bool:
     exponent = node.ufl_operands[1]
-    is_number = isinstance(exponent, classes.ScalarValue | classes.Constant)
-    return is_number and (value := float(exponent)) >= 0 and value.is_integer()
+    return isinstance(exponent, _NUMBERS) and (value := float(exponent)) >= 0 and value.is_integer()
 
 
 def _is_zero(node: Expr) -> bool:

@@ -85,3 +85,14 @@ def test_a_band_of_values_between_all_points_of_a_cell_is_counted(band, exact):
     problem = goalfem.diffusion(goalfem.grid(2), [Dirichlet("x")])
     result = goalfem.solve(problem, Integral(band), tol=1e-6)
     assert abs(result.value - exact) <= result.error <= 1e-6
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("power", "place"), [(0.52, 0.73), (0.4, 0.31), (0.2, 0.57)])
+def test_the_bar_holds_on_every_step_at_a_pole_that_only_u_shows(power, place):
+    problem = goalfem.diffusion(goalfem.grid(4), [Dirichlet(f"x - {place}")])
+    result = goalfem.solve(problem, Integral(f"abs(u)^(-{power})", name="J"), rtol=8e-3, degree=3)
+    exact = (place ** (1 - power) + (1 - place) ** (1 - power)) / (1 - power)
+    assert result.status == "converged"
+    answers = [step.goals["J"] for step in result.steps]
+    assert all(abs(a.value - exact) <= a.error for a in answers if a.error is not None)

@@ -259,12 +259,16 @@ class DwrEstimator:
         return plain, 0.0
 
     def _mismatch(self, dual: Dual, load: FloatArray) -> float:
-        """As `dual_mismatch` gives it, where the dual's matrix is that of the form."""
+        """As `energy_mismatch` gives it, where the dual's matrix is that of the form.
+
+        A tie that is stiff enough holds z at zero, and takes none of its energy. Then u shows it.
+        """
         system, enrichment = self._system, self._enrichment
         if not system.is_linear or self._primal.upwinding is not None:
             return 0.0
-        weights = enrichment.solver.weights
-        return roundoff_geometry.dual_mismatch(system, weights, dual.values, load)
+        solver, u = enrichment.solver, system.constraints.cleared(enrichment.values)
+        pairs = (dual.values, load), (u, times(solver.matrix, u))
+        return max(roundoff_geometry.energy_mismatch(system, solver.weights, *p) for p in pairs)
 
     def _upwinding(self, space: Space, test: FloatArray) -> FloatArray | float:
         """Streamline diffusion against a function; by cells, since by unknowns its terms cancel."""

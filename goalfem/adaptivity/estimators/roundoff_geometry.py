@@ -23,7 +23,7 @@ _ROUNDINGS_IN_A_GOAL = 16
 # The part that does not grow with the mesh. It keeps `goalfem converge` from reading a rate where
 # the solution lies in the space.
 _ROUNDINGS_IN_A_SOLVE = 200
-# Of the dual's energy. It only spares two residuals where the matrix is accurate.
+# Of a function's energy. It only spares two residuals where the matrix is accurate.
 _NOTICEABLE_ROUNDING = 1e-4
 _SAMPLED_CELLS = 10_000
 _SIZES = (
@@ -79,17 +79,17 @@ def by_energies(
     return min(_EPSILON * sizes[1] * sum(energies), plain), blur / (product - blur)
 
 
-def dual_mismatch(system: System, weights: FloatArray, z: FloatArray, load: FloatArray) -> float:
-    """The share by which rounding in the matrix has changed a linear problem's dual z.
+def energy_mismatch(system: System, weights: FloatArray, z: FloatArray, load: FloatArray) -> float:
+    """The share by which rounding in the matrix has changed the energy of z, which has this load.
 
-    Rounded entries tie a stiff part to the ground, which the form does not. So a(z, z) = J(z)
-    holds in the matrix, but not in the form.
+    Rounded entries tie a stiff part to the ground, which the form does not. So a(z, z) is the
+    load's work in the matrix, but not in the form.
     """
     space = system.space
     rounding = _EPSILON * space.dot(weights * z, weights * z)
     if not rounding > _NOTICEABLE_ROUNDING * space.dot(abs(z), abs(load)):
         return 0.0
-    # The problem's own load must not drown the dual's.
+    # The problem's own load must not drown that of z.
     u, unloaded = system.u.x.array[: space.owned].copy(), system.residual(np.zeros(len(z)))
     scale = max(space.dot(abs(z), abs(unloaded)) / space.dot(abs(z), abs(load)), 1.0)
     energy = space.dot(z, system.residual(scale * z) - unloaded) / scale

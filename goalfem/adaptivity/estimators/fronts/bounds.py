@@ -7,6 +7,7 @@ import numpy as np
 from goalfem.adaptivity.estimators.enrichment import Enrichment
 from goalfem.adaptivity.estimators.fronts.bands import unseen_bands
 from goalfem.adaptivity.estimators.fronts.missed_layers import missed_layers, unseen_in_layers
+from goalfem.adaptivity.estimators.fronts.poles import unseen_poles
 from goalfem.adaptivity.estimators.fronts.sampling import Unseen
 from goalfem.adaptivity.estimators.fronts.switches import unseen_switches
 from goalfem.adaptivity.goals.assembled import AssembledGoal
@@ -34,7 +35,7 @@ def unseen_by_goal(
     of_equation = bounds_of(system)
     for name, dual in duals.items():
         goal = enrichment.goals[name].assembled
-        if (of_goal := bounds_of(goal)) or of_equation:
+        if (of_goal := bounds_of(goal) + unseen_poles(goal.form, system)) or of_equation:
             z = system.space.function(dual)
             cells = [abs(goal.factor) * each(z) for each in of_goal]
             found[name] = np.sum(cells + [each(z) for each in of_equation], axis=0)
