@@ -125,10 +125,8 @@ def has_poles(expressions: Iterable[Expr], u: Expr) -> bool:
     for expression in expressions:
         with_u = depending_on(u, expression)
         for node in _singular_nodes([expression]):
-            base, last = (
-                node.ufl_operands[isinstance(node, classes.Division)],
-                node.ufl_operands[-1],
-            )
+            base = node.ufl_operands[isinstance(node, classes.Division)]
+            last = node.ufl_operands[-1]
             is_root = isinstance(node, classes.Sqrt) or (
                 isinstance(node, classes.Power) and isinstance(last, _NUMBERS) and float(last) > 0
             )
