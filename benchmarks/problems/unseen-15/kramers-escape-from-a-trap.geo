@@ -1,0 +1,13 @@
+Point(10) = {0, 0, 0, 0.25};
+Point(11) = {1, 0, 0, 0.25};
+Point(12) = {0, 1, 0, 0.25};
+Point(13) = {-1, 0, 0, 0.25};
+Point(14) = {0, -1, 0, 0.25};
+Circle(11) = {11, 10, 12};
+Circle(12) = {12, 10, 13};
+Circle(13) = {13, 10, 14};
+Circle(14) = {14, 10, 11};
+Curve Loop(10) = {11:14};
+Plane Surface(1) = {10};
+Physical Curve("rim") = {11:14};
+Physical Surface("disc") = {1};

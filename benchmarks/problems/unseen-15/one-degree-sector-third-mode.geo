@@ -1,0 +1,10 @@
+Point(1) = {0, 0, 0};
+Point(2) = {1, 0, 0};
+Point(3) = {Cos(Pi/180), Sin(Pi/180), 0};
+Line(1) = {1, 2};
+Circle(2) = {2, 1, 3};
+Line(3) = {3, 1};
+Curve Loop(1) = {1:3};
+Plane Surface(1) = {1};
+Physical Curve("rim") = {1:3};
+Physical Surface("sector") = {1};
