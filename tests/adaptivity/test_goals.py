@@ -103,6 +103,36 @@ def test_a_real_eigenvalue_that_the_first_mesh_makes_complex():
     assert result.value == pytest.approx(1 - 3e-5, abs=1e-6)
 
 
+@pytest.mark.parallel
+def test_a_mass_on_too_few_unknowns_for_the_eigenvalue_is_refined():
+    """A string with mass on a length w only: its modes are cosines there, and flat beside it."""
+
+    def stiffness(u, v, domain):
+        return dot(grad(u), grad(v)) * domain.dx()
+
+    def mass(u, v, domain):
+        return u * v * domain.dx(where="0.3 < x < 0.301")
+
+    problem = goalfem.Eigenproblem(goalfem.grid(8), stiffness, mass=mass)
+    result = goalfem.solve(problem, goalfem.Eigenvalue(5), rtol=1e-4, degree=2)
+    assert_within_bars(result, {"eigenvalue": (4 * np.pi / 1e-3) ** 2})
+
+
+@pytest.mark.parametrize(
+    ("start", "number", "cause"), [(2, 1, "zero everywhere"), (-1, 1000, "too coarse")]
+)
+def test_an_eigenvalue_that_no_mesh_at_hand_has_is_refused(start, number, cause):
+    def stiffness(u, v, domain):
+        return dot(grad(u), grad(v)) * domain.dx()
+
+    def mass(u, v, domain):
+        return ufl.conditional(domain.x[0] > start, 1, 0) * u * v * domain.dx()
+
+    problem = goalfem.Eigenproblem(goalfem.grid(8), stiffness, mass=mass)
+    with pytest.raises(goalfem.InputError, match=cause):
+        goalfem.solve(problem, goalfem.Eigenvalue(number))
+
+
 def test_a_complex_eigenvalue_is_refused():
     def stiffness(u, v, domain):
         return (ufl.inner(grad(u), grad(v)) + 2 * (u[0] * v[1] - u[1] * v[0])) * domain.dx()

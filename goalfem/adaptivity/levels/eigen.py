@@ -16,7 +16,7 @@ from goalfem.adaptivity.estimators.eigenvalues import Eigenpairs, EigenvalueEsti
 from goalfem.adaptivity.estimators.indicators import Indicators, localise
 from goalfem.adaptivity.estimators.singular_data import presumed_ratios
 from goalfem.adaptivity.goals.eigenvalue import Eigenvalue
-from goalfem.adaptivity.level import AnyLevel, Check, Estimate, Solution
+from goalfem.adaptivity.level import AnyLevel, Check, Estimate, Solution, TooCoarseError
 from goalfem.adaptivity.levels.fields import solution_fields
 from goalfem.adaptivity.levels.h_level import CellEstimation, HLevel
 from goalfem.adaptivity.levels.transfer import Transfer
@@ -29,6 +29,8 @@ from goalfem.solvers.spaces.space import Space
 from goalfem.typing import FloatArray
 
 _NEIGHBOURS = 3  # further eigenvalues, with which the wanted ones may change places
+# Halvings of the cells that have mass. One edge then has over 64 unknowns.
+_MOST_RETRIES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +57,23 @@ class EigenLevel(HLevel):
     def solve(self, clock: Clock) -> EigenSolution:
         highest, space = max(goal.number for goal in self.goals.values()), self.system.space
         with clock("primal"), closing(Pencil(self.system)) as pencil:
-            if pencil.size <= highest + _NEIGHBOURS:
-                raise InputError(f"the first mesh is too coarse to have {highest} eigenvalues.")
+            if pencil.most_eigenvalues <= highest + _NEIGHBOURS:
+                raise self._lacking_modes(pencil, highest)
             pairs = Eigenpairs(space, *pencil.lowest(highest + _NEIGHBOURS))
             mode = pairs.vectors[next(iter(self.goals.values())).number - 1]
             mass = space.dot(mode, pencil.applied(mode)[1])
             self.system.set(mode / np.copysign(abs(mass) ** 0.5, space.dot(mode, mode**2)))
         return EigenSolution(pairs, self.system.u)
+
+    def _lacking_modes(self, pencil: Pencil, highest: int) -> TooCoarseError | InputError:
+        """An offer to refine where the mass lies, which may be a tiny part of the domain."""
+        space, domain = self.system.space, self.domain
+        cells = space.with_ghosts(pencil.has_mass * 1.0)[space.unknowns[: domain.owned]].any(axis=1)
+        if not parallel.anywhere(domain.comm, cells):
+            return InputError("the mass of the eigenproblem is zero everywhere.")
+        if self.history.failures == _MOST_RETRIES or highest > self.dofs * 2**domain.dim:
+            return InputError(f"the first mesh is too coarse to have {highest} eigenvalues.")
+        return self._too_coarse(Transfer(), cells)
 
     def estimate(self, solution: EigenSolution, clock: Clock) -> EigenEstimation:
         with clock("dual"):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 from dolfinx import fem
@@ -28,6 +28,7 @@ from goalfem.meshes.partition.distribution import with_ghosts_carrying
 from goalfem.meshes.refinement.refine import refine_carrying, touching
 from goalfem.solvers.discrete.system import System
 from goalfem.solvers.problem import Problem
+from goalfem.typing import BoolArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +161,12 @@ class HLevel:
         """This level on a refined mesh."""
         domain, transfer = with_ghosts_carrying(domain, transfer, self.domain.has_ghosts)
         return replace(self, domain=domain, transfer=transfer)
+
+    def _too_coarse(self, transfer: Transfer, halvings: BoolArray | float = 1) -> TooCoarseError:
+        """For SOLVE to raise, with this level on a finer mesh."""
+        finer = self._on(*refine_carrying(self.domain, transfer, halvings))
+        history = replace(self.history, failures=self.history.failures + 1)
+        return TooCoarseError(cast(AnyLevel, replace(finer, history=history)))
 
     def _next(
         self, domain: Domain, transfer: Transfer, estimation: CellEstimation, plan: RefinementPlan

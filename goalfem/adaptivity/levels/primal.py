@@ -2,13 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import cast
 
 from goalfem.adaptivity.goals.functionals import Goal
-from goalfem.adaptivity.level import AnyLevel, TooCoarseError
 from goalfem.adaptivity.levels.h_level import HLevel
 from goalfem.adaptivity.timing import Clock
-from goalfem.meshes.refinement.refine import refine_carrying
 from goalfem.solvers.discrete.newton import NewtonError
 from goalfem.solvers.discrete.solve import DiscreteSolution, solve_system
 from goalfem.solvers.discrete.uniqueness import check_unique
@@ -53,6 +50,4 @@ class PrimalLevel(HLevel):
                 most = min(_RETRY_UNKNOWNS[dim], self.max_dofs or _RETRY_UNKNOWNS[dim])
                 if self.history.failures == _NEWTON_RETRIES or self.dofs * 2**dim > most:
                     raise
-            finer = self._on(*refine_carrying(self.domain, replace(self.transfer, duals={})))
-            history = replace(self.history, failures=self.history.failures + 1)
-            raise TooCoarseError(cast(AnyLevel, replace(finer, history=history)))
+            raise self._too_coarse(replace(self.transfer, duals={}))

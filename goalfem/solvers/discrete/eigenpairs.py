@@ -50,14 +50,19 @@ class Pencil:
             raise InputError("the Dirichlet conditions of an eigenproblem must be zero.")
         self._mass_times_u = compilation.vector_of(mass, system.space.dolfinx, system.rule)
         self._free = np.flatnonzero(~system.constraints.fixed)
-        self.size = comm.allreduce(len(self._free))
+        self._size = comm.allreduce(len(self._free))
         numbers = system.space.global_numbers(self._free)
         free = PETSc.IS().createGeneral(numbers, comm)
         inertia = compilation.compile_form(mass, system.rule, by=system.u)
         if inertia is None:
             raise InputError("the mass of an eigenproblem does not depend on u.")
+        wholes = system.jacobian(self._zero), assembled(inertia, system.space)
+        self.has_mass = wholes[1].getDiagonal().array != 0
+        """For each owned unknown."""
+        self.most_eigenvalues = comm.allreduce(np.count_nonzero(self.has_mass[self._free]))
+        """Any further ones are infinite."""
         self._matrices = []
-        for whole in (system.jacobian(self._zero), assembled(inertia, system.space)):
+        for whole in wholes:
             self._matrices.append(whole.createSubMatrix(free, free))
             whole.destroy()
         self.is_symmetric = all(
@@ -139,7 +144,7 @@ class Pencil:
         solver.getST().setType("sinvert")
         solver.getST().getKSP().setType("preonly")
         use_factors(solver.getST().getKSP().getPC(), self.is_symmetric)
-        defaults = _COUNTING_PIVOTS | ordering(self.system.domain.dim, self.size, "st_")
+        defaults = _COUNTING_PIVOTS | ordering(self.system.domain.dim, self._size, "st_")
         with petsc_options(self.system.options, defaults):
             solver.setFromOptions()
             solver.setUp()
