@@ -101,8 +101,7 @@ class Pencil:
         solver, above = near, count
         for _ in range(_MOST_SLICES):
             if below < above:
-                solver.solve()
-                slices.insert(0, self._pairs(solver, above - below, solver.getTarget()))
+                slices.insert(0, self._above_shift(solver, above - below))
             else:
                 solver.destroy()
             if not (above := min(count, below)):
@@ -110,6 +109,14 @@ class Pencil:
                 return np.concatenate(values), list(chain(*vectors))
             below = self._count_below(solver := self._solver(matrices, above, shift := 5 * shift))
         raise SolveError("the eigenvalues have no lower bound. Is the mass form positive?")
+
+    def _above_shift(self, solver: "SLEPc.EPS", count: int) -> Eigenpairs:
+        """It seeks no more than these, since the next slice's would take hundreds of restarts."""
+        solver.setDimensions(count)
+        solver.getRG().setType("interval")
+        solver.getRG().setIntervalEndpoints(solver.getTarget(), np.finfo(float).max, -1, 1)
+        solver.solve()
+        return self._pairs(solver, count, solver.getTarget())
 
     def _pairs(self, solver: "SLEPc.EPS", count: int, least: float = -np.inf) -> Eigenpairs:
         """The lowest pairs above the `least` value that a solver has found. It is destroyed."""
