@@ -1,0 +1,10 @@
+Point(1) = {0, 0, 0};
+Point(2) = {1, 0, 0};
+Point(3) = {Cos(Pi/500), Sin(Pi/500), 0};
+Line(1) = {1, 2};
+Circle(2) = {2, 1, 3};
+Line(3) = {3, 1};
+Curve Loop(1) = {1, 2, 3};
+Plane Surface(1) = {1};
+Physical Curve("edge") = {1, 2, 3};
+Physical Surface("body") = {1};
