@@ -157,6 +157,18 @@ def test_a_point_on_a_held_side_has_the_value_that_is_given_there(degree):
     assert not checks(result)["boundary values"] and checks(result)["witness"]
 
 
+@pytest.mark.parametrize("height", [pytest.param(1, marks=pytest.mark.parallel), 1e-3])
+def test_boundary_values_that_vanish_at_all_vertices_and_midpoints_are_seen(height):
+    def pattern(x):  # for NumPy, so that no formula shows it
+        return height * np.sin(128 * np.pi * np.asarray(x[0], dtype=float)) ** 2
+
+    held = [Dirichlet(pattern, "bottom"), Dirichlet(1, "top")]
+    problem = goalfem.diffusion(goalfem.grid([8, 8]), held, source=1)
+    result = goalfem.solve(problem, Mean(), rtol=1e-2, degree=1)
+    assert result.status == "converged"
+    assert abs(result.value - (7 / 12 + height / 4)) <= result.error
+
+
 @pytest.mark.parametrize("degree", [2, 3])
 @pytest.mark.parametrize("kind", ["work", "eigenvalue"])
 def test_the_bar_holds_where_no_error_cancels(kind, degree):

@@ -21,9 +21,8 @@ class DualSystem(System):
     def __init__(self, primal: System) -> None:
         problem, domain = primal.problem, primal.domain
         self._backwards: Expr | None = None
-        super().__init__(
-            problem, domain, primal.degree + 1, primal.options, domain.dim == 3, primal.factored
-        )
+        # Dirichlet data are projected, since periodic ones can alias on equally spaced nodes.
+        super().__init__(problem, domain, primal.degree + 1, primal.options, True, primal.factored)
         if problem.upwinding is not None:
             self._backwards = -problem.upwinding(self.u, domain, self.degree)
 
