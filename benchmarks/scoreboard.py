@@ -88,14 +88,19 @@ class Score:
 
 def truths() -> dict[str, dict[str, Truth]]:
     found: dict[str, dict[str, Truth]] = {}
-    tables = sorted(PROBLEMS.rglob("goals.csv"), key=lambda path: (len(path.parts), path))
-    for path in tables:
+    for path in sorted(PROBLEMS.rglob("goals.csv"), key=_place):
         with path.open(newline="") as file:
             for row in csv.DictReader(file):
                 numbers = float(row["value"]), float(row["uncertainty"])
                 truth = Truth(*numbers, row["reachable"] == "yes", path.parent.name)
                 found.setdefault(row["problem"], {})[row["goal"]] = truth
     return found
+
+
+def _place(table: Path) -> tuple[bool, int, str]:
+    """The top folder comes first, and the numbered ones last."""
+    name, _, number = table.parent.name.partition("-")
+    return table.parent != PROBLEMS, int(number or 0), name
 
 
 def problem_files(more: Sequence[Path] = ()) -> dict[str, Path]:
