@@ -158,5 +158,9 @@ class Rendezvous:
 
     def largest(self, values: np.ndarray) -> np.ndarray:
         """For each key, the largest value that any rank gives for it."""
+        return self.reduced(np.maximum, values)
+
+    def reduced(self, operation: np.ufunc, values: np.ndarray) -> np.ndarray:
+        """For each key, that operation on the rows that all ranks give for it."""
         arrived = self._plan.send(values)[self._order]
-        return self._plan.reply(np.maximum.reduceat(arrived, self._starts)[self._groups])
+        return self._plan.reply(operation.reduceat(arrived, self._starts)[self._groups])

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from goalfem.meshes.core.layering import Cuts
 from goalfem.typing import FloatArray
 
 
@@ -30,8 +31,10 @@ class RefinementPlan:
     """That of the next level."""
     gradings: FloatArray | None = None
     """Rows (vertex, count), the same on all ranks: so often the cells around it are halved."""
-    directions: FloatArray | None = None
-    """For each owned cell, the direction across which it is cut. None keeps the cells' shapes."""
+    directions: Cuts | None = None
+    """Where each owned cell's macro cell is cut into slabs. None keeps the cells' shapes."""
+    begins_layers: bool = False
+    """Whether most of the error lies in layers that no cell has resolved so far."""
     times: FloatArray | None = None
     """The next level's time grid. None for a steady problem."""
     budget: float = float("inf")

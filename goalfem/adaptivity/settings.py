@@ -37,6 +37,8 @@ class Settings:
     """Whether the estimate is added to the raw value."""
     solver: Mapping[str, object] = field(default_factory=dict)
     """PETSc options, without the leading dash."""
+    anisotropic: bool = True
+    """Whether cells may be cut thin along layers. If not, they keep their shapes."""
 
     def __post_init__(self) -> None:
         check_tolerances(self.tol, self.rtol)
@@ -66,6 +68,7 @@ class SettingsDict(TypedDict, total=False):
     estimator: str
     correct: bool
     solver: Mapping[str, object]
+    anisotropic: bool
 
 
 def settings_from(options: SettingsDict) -> Settings:

@@ -190,23 +190,35 @@ class Domain:
         return curved
 
     def shape_cells(self, mesh: Mesh, degree: int) -> None:
-        """Move the nodes of the curved mesh to follow the true shape with that degree."""
+        """Move the nodes of the curved mesh to follow the true shape with that degree.
+
+        A thin cell would fold by its own interpolation error, so it takes its macro cell's shape.
+        """
         cells = np.flatnonzero(self.data.curved_cell >= 0)
-        sampled = self.place(cells, lagrange_nodes(self.dim, degree))
+        shape, rows = self.geometry_map, self.data.curved_cell[cells]
+        if (layering := self.data.layering) is not None:
+            numbers = layering.macro_cells()[cells]
+            _, first, parents = np.unique(numbers, return_index=True, return_inverse=True)
+            shape = shape.interpolant(rows[first], layering.corners[cells[first]], degree)
+            rows = parents
+        sampled = shape.place(rows, self._straight_points(cells, lagrange_nodes(self.dim, degree)))
         nodes = basis_at(lagrange(self.dim, degree), lagrange_nodes(self.dim, self.order)) @ sampled
         mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : self.dim] = nodes
 
     def place(self, cells: IntArray, weights: FloatArray) -> np.ndarray:
         """The true positions of barycentric points in these cells."""
+        points = self._straight_points(cells, weights)
+        if not self.is_curved:
+            return points
+        return self.geometry_map.place(self.data.curved_cell[cells], points)
+
+    def _straight_points(self, cells: IntArray, weights: FloatArray) -> FloatArray:
         corners = self.corners_of(cells)
         # Counting from the nearest corner keeps a coordinate exact that is constant on a facet.
         weights = np.broadcast_to(weights, (len(cells), *weights.shape[-2:]))
         nearest = np.take_along_axis(corners, weights.argmax(axis=2)[:, :, None], axis=1)
         spans = corners[:, None, :, :] - nearest[:, :, None, :]
-        points = nearest + np.einsum("cpk,cpkx->cpx", weights, spans)
-        if not self.is_curved:
-            return points
-        return self.geometry_map.place(self.data.curved_cell[cells], points)
+        return nearest + np.einsum("cpk,cpkx->cpx", weights, spans)
 
     def with_fields(self, fields: Mapping[str, CellField | None]) -> "Domain":
         """The domain carrying these fields, and without those given as None."""
@@ -320,14 +332,18 @@ class Domain:
         """The diameter of each cell, for forms.
 
         It is the longest edge of the straight cell. Unlike UFL's, it serves curved cells too.
+        In a cell that goalfem has cut thin it shrinks with the thickness, as a penalty needs.
 
         Parallel:
             Collective on first use. Each rank gets the values on its cells, ghosts included.
         """
         diameters = fem.Function(self.cell_space)
-        diameters.x.array[self.cell_space.dofmap.list[:, 0]] = simplices.diameters(
-            self.corners_of(slice(None))
-        )
+        corners = self.corners_of(slice(None))
+        sizes = simplices.diameters(corners)
+        if (layering := self.data.layering) is not None:
+            thicknesses = simplices.heights(corners).min(axis=1)
+            sizes = np.minimum(sizes, thicknesses * simplices.aspect_ratios(layering.corners))
+        diameters.x.array[self.cell_space.dofmap.list[:, 0]] = sizes
         return diameters
 
     def _measure(self, kind: str, selection: Selection) -> Measure:

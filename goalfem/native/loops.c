@@ -179,3 +179,30 @@ void sum_matrices(const Form *form, const uint8_t *left_out, int32_t cell_count,
         sum->starts[i + 1] = sum->starts[i] + kept;
     }
 }
+
+/* For each point, the simplex of its group that it lies deepest in. A group's simplices run from
+   its entry of `starts` to the next. Their `inverses` (size, size) give barycentric coordinates. */
+void find_holders(const double *points, const int64_t *groups, int64_t count, int size,
+                  const double *inverses, const int64_t *starts, int64_t *holders)
+{
+    for (int64_t i = 0; i < count; i++, points += size) {
+        const int64_t first = starts[groups[i]], length = starts[groups[i] + 1] - first;
+        /* The last point's simplex is the likeliest. */
+        const int64_t likely = i && groups[i] == groups[i - 1] ? holders[i - 1] - first : 0;
+        double deepest = -1e300;
+        holders[i] = first;
+        for (int64_t k = 0; k < length && deepest < -1e-12; k++) {
+            const int64_t simplex = first + (likely + k) % length;
+            const double *row = inverses + simplex * size * size;
+            double depth = 1;
+            for (int j = 0; j < size && depth > deepest; j++, row += size) {
+                double sum = 0;
+                for (int l = 0; l < size; l++)
+                    sum += row[l] * points[l];
+                depth = sum < depth ? sum : depth;
+            }
+            if (depth > deepest)
+                deepest = depth, holders[i] = simplex;
+        }
+    }
+}

@@ -48,6 +48,9 @@ void renumber(int32_t *entries, int64_t count, const int32_t *numbers);
 void multiply_blocks(const double *matrices, const int16_t *kinds, const double *blocks,
                      const int64_t *sources, int64_t count, int height, int width, double *products);
 
+void find_holders(const double *points, const int64_t *groups, int64_t count, int size,
+                  const double *inverses, const int64_t *starts, int64_t *holders);
+
 void pick_rows(const double *values, const int32_t *value_rows, const int64_t *columns,
                const int32_t *column_rows, int32_t size, int width, int64_t first, int64_t stop,
                Rows *picked);

@@ -19,6 +19,7 @@ from goalfem.errors import InputError
 from goalfem.meshes.core.arrays import MeshArrays
 from goalfem.meshes.core.cell_data import CellData, CellField, named, under_name
 from goalfem.meshes.core.geometry_map import GeometryMap
+from goalfem.meshes.core.layering import Layering
 from goalfem.meshes.core.tags import Group, Parts
 from goalfem.meshes.partition.distribution import from_pieces, owned_piece
 from goalfem.notices import notify
@@ -28,6 +29,7 @@ from goalfem.reports.summary import Summary
 FORMAT = 1
 STATE = "state.json"
 _START = "solution"  # the stored name of `Checkpoint.start`, among the fields of the cells
+_LAYERING = "macro_"  # before the stored names of its arrays
 _AFRESH = "Leave out --resume to start afresh, or give another folder with --out."
 _DAMAGE = (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile)
 
@@ -53,6 +55,8 @@ def save(folder: Path, saved: Saved, fingerprint: str) -> None:
     piece = {"points": points, "cells": cells}
     piece |= {"region": data.region, "facets": data.facets, "patch": data.curved_cell}
     piece |= {f"field_{place}": field.values for place, field in enumerate(data.fields.values())}
+    if data.layering is not None:
+        piece |= {_LAYERING + name: rows for name, rows in data.layering.rows().items()}
     parallel.together(comm, lambda: _write_arrays(folder / names[1 + comm.rank], piece))
 
     def finish() -> None:
@@ -78,6 +82,8 @@ def save(folder: Path, saved: Saved, fingerprint: str) -> None:
             "steps": [asdict(step, dict_factory=_stored) for step in saved.checkpoint.steps],
             "summary": saved.summary,
         }
+        if data.layering is not None:
+            state["levels"] = [levels.tolist() for levels in data.layering.cuts.levels]
         text = json.dumps(state, default=lambda number: number.item())
         write_atomically(folder / STATE, text, durable=True)
 
@@ -155,6 +161,10 @@ def _read_piece(folder: Path, state: dict[str, Any], comm: MPI.Comm) -> MeshArra
         for place, (name, degree) in enumerate(state["fields"])
     }
     data = CellData(own["region"], own["facets"], own["patch"], fields)
+    if "levels" in state:
+        rows = {name.removeprefix(_LAYERING): each for name, each in own.items()}
+        levels = tuple(np.array(each, dtype=float) for each in state["levels"])
+        data = replace(data, layering=Layering.of_rows(rows, levels))
 
     shared = _read_arrays(folder / shared_name)
     regions, boundaries = (

@@ -15,6 +15,7 @@ from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
 from goalfem.adaptivity.level import Check, Estimate
 from goalfem.meshes.core import simplices
 from goalfem.meshes.domain import Domain
+from goalfem.meshes.queries.macro_mesh import MacroMesh
 from goalfem.solvers.discrete.system import System
 from goalfem.typing import FloatArray
 
@@ -46,6 +47,8 @@ class Shortfall:
     reduction: float
     least_dofs: float = 0.0
     """About how many unknowns that takes, if known."""
+    is_at_walls: bool = False
+    """Whether cutting these cells along the boundary would do."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +105,7 @@ def diagnose_mesh(domain: Domain, last: Diagnosis) -> Diagnosis:
         return Diagnosis(has_parity=True)
     if known := last.checks.get("cell shapes"):
         return Diagnosis({known.name: known})
-    aspects = simplices.aspect_ratios(domain.corners_of(slice(domain.owned)))
+    aspects = simplices.aspect_ratios(MacroMesh(domain).corners)
     aspect = parallel.largest(domain.comm, aspects)
     finding = f"The slenderest cell is {aspect:,.0f} times as long as it is high."
     if aspect > _NEEDLE:
@@ -212,7 +215,8 @@ def _with_layers(found: Diagnosis, seen: Layers, primal: System) -> Diagnosis:
     why = "a goal takes derivatives where a boundary layer may lie, which the mesh would miss"
     if shortfall := _graded(excess, primal, why):
         count = parallel.total(comm, (seen.along_facets / most**2) ** (domain.dim - 1))
-        shortfall = replace(shortfall, least_dofs=count * primal.space.size / domain.cell_count)
+        least = count * primal.space.size / domain.cell_count
+        shortfall = replace(shortfall, least_dofs=least, is_at_walls=True)
     why = "a goal's point lies where a jump or kink of the data makes a layer that the mesh misses"
     shortfall = shortfall or _graded(seen.at_breaks / most, primal, why)
     if not shortfall and parallel.largest(comm, seen.felt) > most:

@@ -105,12 +105,15 @@ class DwrEstimator:
         self._primal, self._system = enrichment.solution.system, enrichment.system
         self._ratios = presumed_ratios(self._primal.form, self._primal, hats)
         self._predictor: RemainderPredictor | None = None
+        self.richer: FloatArray | None = None
+        """The solution of the enriched space, or a guess at it, if it `predicts`."""
         if predicts and has_decay(enrichment.space):
             with clock("estimate"):
                 load, scales = enrichment.error_load, enrichment.solver.weights
                 # One sweep of Jacobi's method shows the degree that u_h lacks, unless it locks.
-                excess = enrichment.solver.solve(load) if diagnosis.is_stiff else load / scales**2
-                richer = enrichment.values + enrichment.boundary_gap - excess
+                is_stiff = diagnosis.is_stiff or hats.domain.data.layering is not None
+                excess = enrichment.solver.solve(load) if is_stiff else load / scales**2
+                self.richer = richer = enrichment.values + enrichment.boundary_gap - excess
                 self._predictor = RemainderPredictor(enrichment.space, hats, richer, load, scales)
 
     def estimates(self) -> Mapping[str, GoalEstimate]:

@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from goalfem import parallel
+from goalfem.adaptivity.estimators.anisotropy.hidden import Hidden
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
 from goalfem.adaptivity.estimators.singularities import Decays, Divergence, SingularityTracker
 from goalfem.adaptivity.level import NOISE_FACTOR, Estimate
@@ -14,6 +15,7 @@ from goalfem.typing import FloatArray
 # No cell's indicator counts less than this share of the mean in the remainder, lest a decay that is
 # small by chance hide it. Without it, inclusion takes up to 13 times the unknowns.
 _LEAST_REMAINDER_WEIGHT = 0.6
+_HIDDEN_WEIGHT = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,10 @@ class Indicators:
     is_noise: bool = False
     """Whether the indicators show nothing but round-off."""
     divergence: Divergence | None = None
+    decays: Decays | None = None
+    """Those of the coefficients of u and z, at the vertices."""
+    hidden: float = 0.0
+    """The part of the predicted remainder that no cell's indicator holds."""
 
     @property
     def to_reduce(self) -> FloatArray:
@@ -49,6 +55,19 @@ class Indicators:
 
         remainder = None if self.remainder is None else added(self.remainder)
         return replace(self, cells=added(self.cells), remainder=remainder)
+
+
+def with_hidden(
+    estimate: Estimate, indicators: Indicators, hidden: Hidden
+) -> tuple[Estimate, Indicators]:
+    """With what thin cells hide. It counts in the remainder too, as exposing it moves the value."""
+    predicted = _HIDDEN_WEIGHT * hidden.error
+    return replace(
+        estimate,
+        predicted_remainder=estimate.predicted_remainder + predicted,
+        saturation_remainder=estimate.saturation_remainder + hidden.error,
+        round_off_floor=estimate.round_off_floor + hidden.round_off,
+    ), replace(indicators, hidden=predicted)
 
 
 def localise(
@@ -100,4 +119,4 @@ def localise(
         saturation_remainder=estimate.saturation_remainder + left,
         why_no_bar=estimate.why_no_bar or (divergence.why_no_bar if divergence else ""),
     )
-    return completed, Indicators(cells, tolerance, tracker, to_reduce, is_noise, divergence)
+    return completed, Indicators(cells, tolerance, tracker, to_reduce, is_noise, divergence, decays)

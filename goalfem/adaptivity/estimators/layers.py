@@ -124,6 +124,16 @@ def boundary_rates(symbol: Symbol[FloatArray], normals: FloatArray) -> FloatArra
     return np.nan_to_num(np.where(d != 0, fourth, second), posinf=0).max(axis=1, initial=0)
 
 
+def layer_widths(
+    symbol: Symbol[FloatArray], normals: FloatArray, lengths: FloatArray
+) -> FloatArray:
+    """The least 1/k of u and of the dual, whose flow is reversed. It has run for these `lengths`."""
+    speeds = np.linalg.norm(symbol.convection, axis=2, keepdims=True)
+    grown = symbol._replace(reaction=symbol.reaction + speeds / lengths[:, None, None])
+    with np.errstate(divide="ignore"):
+        return 1 / np.maximum(boundary_rates(grown, normals), boundary_rates(grown, -normals))
+
+
 def _boundary_spans(symbol: Symbol[FloatArray], domain: Domain, pairs: IntArray) -> FloatArray:
     heights, normals = heights_and_normals(domain, pairs)
     return heights * boundary_rates(Symbol(*(each[pairs[:, 0]] for each in symbol)), normals)

@@ -40,7 +40,9 @@ def locking(enrichment: Enrichment, has_waves: bool) -> Locking:
     """The excess is for solids without waves, whose phase error makes one too. It is collective."""
     field = enrichment.space.fields[0]
     is_solid = field.is_nodal and field.dofs.shape[2] > 1 and len(enrichment.space.fields) == 1
-    return Locking(_softness(enrichment), _excess(enrichment) if is_solid and not has_waves else 1)
+    # Cells that were cut thin are meant to be flat.
+    softness = 1.0 if enrichment.space.domain.data.layering else _softness(enrichment)
+    return Locking(softness, _excess(enrichment) if is_solid and not has_waves else 1)
 
 
 def _softness(enrichment: Enrichment) -> float:

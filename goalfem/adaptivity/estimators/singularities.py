@@ -140,6 +140,7 @@ class SingularityTracker:
         `decays` are those of the coefficients of u and z, if known. The `reentrant` corners are
         flagged.
         """
+        log_sizes = log_sizes - self._gain
         known = {vertex.point: vertex for vertex in self.vertices}
         chosen = among(points, np.array(list(known)))
         chosen = np.union1d(chosen, _largest(indicators, _NEWLY_TRACKED))
@@ -170,6 +171,11 @@ class SingularityTracker:
         ]
         return replace(self, vertices=tuple(each for each in kept if each.indicator > noise))
 
+    @property
+    def _gain(self) -> float:
+        """The halvings that the degree is worth at a singular vertex, so that it may change."""
+        return 2 * math.log2(self.degree + 0.5)
+
     def is_singular(self, vertex: TrackedVertex) -> bool:
         smooth = self.smooth_rate + len(vertex.point)
         return vertex.rate < min(self.smooth_rate + _SINGULAR_MARGIN, _SINGULAR_SHARE * smooth)
@@ -191,7 +197,7 @@ class SingularityTracker:
         """From a vertex whose indicator has not fallen although it was refined."""
         for vertex in self.vertices:
             if vertex.rate < STAGNANT_RATE and vertex.halvings > _STAGNANT_HALVINGS:
-                size = 2.0**vertex.log_size
+                size = 2.0 ** (vertex.log_size + self._gain)
                 return Divergence(
                     f"it does not settle as the cells at {format_point(vertex.point)} shrink to "
                     f"{size:.0e}, so it may have no finite value",

@@ -10,20 +10,23 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from goalfem import parallel
+from goalfem.adaptivity.estimators.anisotropy.evidence import Anisotropy
 from goalfem.adaptivity.estimators.diagnosis import Diagnosis, diagnose
 from goalfem.adaptivity.estimators.dual_approximation import DualApproximation, HigherOrderDual
 from goalfem.adaptivity.estimators.dual_system import DualSystem
 from goalfem.adaptivity.estimators.dwr import DwrEstimator, GoalEstimate
 from goalfem.adaptivity.estimators.enrichment import Enrichment
-from goalfem.adaptivity.estimators.indicators import Indicators, localise
+from goalfem.adaptivity.estimators.indicators import Indicators, localise, with_hidden
 from goalfem.adaptivity.level import AnyLevel, Estimate, Solution
 from goalfem.adaptivity.levels.fields import residual_fields, solution_fields
 from goalfem.adaptivity.levels.h_level import CellEstimation, History
+from goalfem.adaptivity.levels.initial_mesh import boundary_formulas
 from goalfem.adaptivity.levels.primal import PrimalLevel
 from goalfem.adaptivity.levels.transfer import Transfer
 from goalfem.adaptivity.plan import RefinementPlan
 from goalfem.adaptivity.timing import Clock
 from goalfem.solvers.discrete.solve import DiscreteSolution
+from goalfem.solvers.forms.contents import data_of
 from goalfem.solvers.linalg.coarse_level import CoarseLevel
 from goalfem.solvers.linalg.multigrid import Multigrid, suits
 from goalfem.solvers.spaces.space import Space
@@ -64,19 +67,31 @@ class EnrichedLevel(PrimalLevel):
                 held.enter_context(closing(enrichment))
             with clock("check"):
                 diagnosis = self._diagnosis(enrichment)
-            found = DwrEstimator(
+            estimator = DwrEstimator(
                 enrichment, approximation, self.hats, clock, self.predicts_remainder, diagnosis
-            ).estimates()
+            )
+            found = estimator.estimates()
+            duals = {name: each.dual for name, each in found.items()}
+            seen = self._anisotropy(enrichment, estimator.richer, duals)
             coarse = multigrid.hand_over() if multigrid and not self.domain.has_ghosts else None
         PETSc.garbage_cleanup(self.domain.comm)  # in parallel, dropped objects wait for this
         estimates, indicators = {}, {}
         with clock("estimate"):
             for name, each in found.items():
                 estimate, indicators[name] = self._localised(name, each)
+                if seen and (hidden := seen.hidden.get(name)):
+                    estimate, indicators[name] = with_hidden(estimate, indicators[name], hidden)
                 estimates[name] = diagnosis.applied_to(estimate)
-        duals, first = {name: each.dual for name, each in found.items()}, next(iter(found.values()))
+        weight = next(iter(found.values())).weight
         return DwrEstimation(
-            estimates, indicators, system.space, duals, first.weight, coarse, diagnosis=diagnosis
+            estimates,
+            indicators,
+            system.space,
+            duals,
+            weight,
+            coarse,
+            diagnosis=diagnosis,
+            anisotropy=seen,
         )
 
     def refine(
@@ -122,6 +137,20 @@ class EnrichedLevel(PrimalLevel):
 
     def _diagnosis(self, enrichment: Enrichment) -> Diagnosis:
         return diagnose(enrichment, self.hats, self.history.diagnosis)
+
+    def _anisotropy(
+        self, enrichment: Enrichment, richer: FloatArray | None, duals: Mapping[str, FloatArray]
+    ) -> Anisotropy | None:
+        if richer is None or not self.marking.may_cut:
+            return None
+        forms = [
+            enrichment.system.form,
+            *(e.assembled.terms.form for e in enrichment.goals.values()),
+        ]
+        in_cells, on_facets = data_of(forms)
+        on_facets += boundary_formulas(self.problem, self.domain, self.goals)
+        functions = enrichment.values, richer, duals, enrichment.solver.weights
+        return Anisotropy(enrichment.space, *functions, enrichment.symbols, in_cells, on_facets)
 
     def _dual_approximation(
         self, solution: DiscreteSolution, system: DualSystem, held: ExitStack

@@ -8,6 +8,7 @@ from typing import Self, cast
 import numpy as np
 from dolfinx import fem
 
+from goalfem.adaptivity.estimators.anisotropy.evidence import Anisotropy
 from goalfem.adaptivity.estimators.diagnosis import Diagnosis
 from goalfem.adaptivity.estimators.indicators import Indicators
 from goalfem.adaptivity.estimators.partition_of_unity import PartitionOfUnity
@@ -24,6 +25,7 @@ from goalfem.errors import SolveError
 from goalfem.meshes.core.cell_data import CellFunction
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.partition.distribution import with_ghosts_carrying
+from goalfem.meshes.refinement.layered import refine_layered
 from goalfem.meshes.refinement.refine import refine_carrying, touching
 from goalfem.solvers.discrete.system import System
 from goalfem.solvers.linalg.index_limit import TooManyEntriesError
@@ -38,6 +40,8 @@ class CellEstimation:
     estimates: Mapping[str, Estimate]
     indicators: Mapping[str, Indicators]
     diagnosis: Diagnosis = field(default_factory=Diagnosis, kw_only=True)
+    anisotropy: Anisotropy | None = field(default=None, kw_only=True)
+    """None where cells are to keep their shapes."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,7 @@ class HLevel:
 
     @property
     def is_factored(self) -> bool:
-        return self.history.diagnosis.wants_factors
+        return self.history.diagnosis.wants_factors or self.domain.data.layering is not None
 
     @property
     def start(self) -> CellFunction:
@@ -118,8 +122,9 @@ class HLevel:
         return estimation
 
     def mark(self, estimation: CellEstimation, demand: Demand) -> RefinementPlan:
-        first = plan_resolution(self._planner, estimation.diagnosis, demand)
-        return first or self._planner.plan(estimation.indicators, demand)
+        planner = replace(self._planner, anisotropy=estimation.anisotropy)
+        first = plan_resolution(planner, estimation.diagnosis, estimation.indicators, demand)
+        return first or planner.plan(estimation.indicators, demand)
 
     @property
     def _planner(self) -> Planner:
@@ -155,8 +160,14 @@ class HLevel:
         self, parent: Domain, transfer: Transfer, plan: RefinementPlan
     ) -> tuple[Domain, Transfer]:
         """The planned mesh, without ghosts."""
-        plan.require_isotropic_and_steady()
-        domain, transfer = refine_carrying(parent, transfer, plan.halvings, plan.gradings)
+        replace(plan, directions=None).require_isotropic_and_steady()
+        how = plan.halvings, plan.gradings
+        cuts = plan.directions or (parent.data.layering and parent.data.layering.cuts)
+        if cuts is None:
+            domain, transfer = refine_carrying(parent, transfer, *how)
+        else:
+            transfer = Transfer(() if self.system.is_linear else transfer.solution)
+            domain, transfer = refine_layered(parent, transfer, cuts, *how)
         if domain.cell_count == parent.cell_count and plan.degree == self.degree:
             raise LimitReachedError("The cells that matter are too small to be split again.")
         return curved_for(domain, plan.degree), transfer
@@ -177,10 +188,10 @@ class HLevel:
     ) -> Self:
         """The level that follows this one, on the mesh from `_refined`."""
         trackers = {name: each.tracker for name, each in estimation.indicators.items()}
-        if estimation.diagnosis.shortfall is not None:
+        if estimation.diagnosis.shortfall is not None or plan.begins_layers:
             trackers = {}  # the indicators meant nothing yet
         history = History(self.history.number + 1, trackers, plan.forecast, estimation.diagnosis)
-        if plan.degree != self.degree:
+        if self.degree < min(plan.degree, estimation.diagnosis.degree):  # a new start
             history = History(diagnosis=estimation.diagnosis)
         return replace(self._on(domain, transfer), degree=plan.degree, history=history)
 

@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from goalfem.adaptivity.goals.functionals import Goal, Integral
 from goalfem.adaptivity.goals.reaction import Reaction
+from goalfem.adaptivity.marking.degree_raising import MAX_DEGREE
 from goalfem.adaptivity.results import Checkpoint
 from goalfem.errors import InputError, blaming
 from goalfem.formulas.formula import as_expression, checked_real
@@ -29,7 +30,6 @@ from goalfem.solvers.spaces.inner_parts import notify_of_lost_parts, with_inner_
 from goalfem.solvers.spaces.pins import only_at_points
 from goalfem.typing import Expr, FloatArray
 
-MAX_DEGREE = {1: 12, 2: 8, 3: 5}
 # The quickest on the examples, by dimension.
 _USUAL_DEGREE = {1: 4, 2: 3, 3: 2}
 _TIGHT = {1: 1e-11, 2: 1e-10, 3: 1e-6}  # below this tolerance, a degree more is quicker
@@ -62,18 +62,9 @@ def first_mesh(
             if terms.points and compilation.has_derivatives(terms.form, u, 1):
                 probes += terms.points
     in_cells, on_facets = data_of(stated)
-    parts: list[BoundaryPart] = [
-        *problem.conditions,
-        *(
-            g
-            for g in goals.values()
-            if isinstance(g, Integral | Reaction) and g.is_over_boundary(domain)
-        ),
-    ]
-    conditions = [domain.boundary(p.on, p.where).chosen_by for p in parts if p.where is not None]
-    on_facets += [c for c in conditions if c is not None] + _boundary_values(problem)
+    on_facets += boundary_formulas(problem, domain, goals)
     # A marker for NumPy is tested on the first mesh's facets, so their vertices must stay put.
-    slide = all(c is not None for c in conditions)
+    slide = all(c is not None for c in _conditions(problem, domain, goals))
     with doing("fitting the mesh to the data"):
         fitted = fit(domain, in_cells, on_facets, slide, grade=True, probes=probes)
         is_cut = domain.is_cut or fitted.notices != domain.notices
@@ -126,6 +117,24 @@ def _quickest_degree(problem: Problem, goals: Mapping[str, Goal], max_dofs: floa
     ):
         degree -= 1
     return max(degree, problem.lowest_degree)
+
+
+def boundary_formulas(problem: Problem, domain: Domain, goals: Mapping[str, Goal]) -> list[Expr]:
+    """Those that choose parts of the boundary, and those of the values there."""
+    conditions = _conditions(problem, domain, goals)
+    return [c for c in conditions if c is not None] + _boundary_values(problem)
+
+
+def _conditions(problem: Problem, domain: Domain, goals: Mapping[str, Goal]) -> list[Expr | None]:
+    parts: list[BoundaryPart] = [
+        *problem.conditions,
+        *(
+            g
+            for g in goals.values()
+            if isinstance(g, Integral | Reaction) and g.is_over_boundary(domain)
+        ),
+    ]
+    return [domain.boundary(p.on, p.where).chosen_by for p in parts if p.where is not None]
 
 
 def _boundary_values(problem: Problem) -> list[Expr]:

@@ -63,6 +63,8 @@ def first_level(
         problem = with_conforming_element(problem, sole)
         degree = None if resume else problem.lowest_degree
     may_raise_degree = degree is None and sole is None and estimator != "patch"
+    may_cut = settings.anisotropic and sole is None and problem.domain.dim > 1
+    may_cut &= estimator == "enriched" and settings.marking == "aim"
     if estimator == "patch" and degree is None and resume is None:
         degree = max(USUAL_DEGREE, problem.lowest_degree)
     degree = first_degree(problem, given, degree, max_dofs, resume)
@@ -72,7 +74,9 @@ def first_level(
     shared = _Shared(
         problem=first.problem,
         degree=degree,
-        marking=Marking(settings.marking, settings.theta, settings.correct, may_raise_degree),
+        marking=Marking(
+            settings.marking, settings.theta, settings.correct, may_raise_degree, may_cut
+        ),
         petsc_options=settings.solver,
         why_no_bar=first.why_no_bar,
     )

@@ -6,8 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from goalfem import parallel
+from goalfem.adaptivity.estimators.anisotropy.evidence import Anisotropy
 from goalfem.adaptivity.estimators.indicators import Indicators
 from goalfem.adaptivity.marking import strategies
+from goalfem.adaptivity.marking.degree_raising import left_by_a_degree, pays_to_raise
+from goalfem.adaptivity.marking.directions import Directions
 from goalfem.adaptivity.marking.grading import grading
 from goalfem.adaptivity.plan import Demand, Forecast, Overshoot, RefinementPlan
 from goalfem.errors import format_point
@@ -66,6 +69,7 @@ _SMALL_CELL = 1e-10
 # The run ends once cells that cannot be split hold this share, as refining the others then gains
 # less than a factor of 7. No problem of the scoreboard comes near it.
 _UNSPLITTABLE_SHARE = 0.15
+_HIDDEN_WEIGHT = 2.0
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,8 @@ class Marking:
     correct: bool = True
     """Whether the answer is the corrected value, and not the raw one."""
     may_raise_degree: bool = False
+    may_cut: bool = False
+    """Whether cells may be cut thin along layers."""
 
     @property
     def reduces_remainder(self) -> bool:
@@ -98,6 +104,7 @@ class Planner:
     """How many levels came before this one."""
     forecast: Forecast = field(default_factory=Forecast)
     """What the last plan expected of this level."""
+    anisotropy: Anisotropy | None = None
 
     def plan(self, indicators: Mapping[str, Indicators], demand: Demand) -> RefinementPlan:
         no_room = f"A finer mesh would have more than max_dofs = {demand.max_dofs:,} unknowns."
@@ -118,6 +125,19 @@ class Planner:
         has_room = budget > _LEAST_ROOM * self.dofs
         return replace(plan, obstacle=obstacle or ("" if has_room else no_room))
 
+    def cutting_walls(
+        self, cells: BoolArray, indicators: Mapping[str, Indicators], demand: Demand
+    ) -> RefinementPlan | None:
+        """A plan that only begins layers, at these cells' walls and any others; if there are any."""
+        if self.anisotropy is None:
+            return None
+        weights = self._weights(indicators, demand.reductions)
+        directions = Directions(self.anisotropy, self.degree, indicators, weights)
+        directions.begin_walls(_combined(indicators, weights), cells)
+        if not directions.begins_at(cells):
+            return None
+        return RefinementPlan(np.zeros(len(cells)), self.degree, directions=directions.cuts())
+
     def _smaller_budget(self, last: Overshoot, max_dofs: int) -> float:
         fits = (max_dofs - self.dofs) / (last.dofs - self.dofs)
         return self.dofs + _RETRY_SHARE * fits * (min(last.plan.budget, last.dofs) - self.dofs)
@@ -134,20 +154,35 @@ class Planner:
         if is_noise and uniform_dofs > min(_CHEAP_IF_NOISE, budget / _SAMPLE_ROOM):
             sample = np.arange(owned) % (_SAMPLE_STRIDE * 4**dim) == 0
             return replace(uniform, halvings=sample.astype(float))
-        is_small = not self.number and uniform_dofs <= min(_CHEAP_UNKNOWNS, budget)
-        if is_noise or (is_small and self.marking.strategy == "aim"):
+        if is_noise:
             return uniform
 
-        # Each goal's weighted sum is the reduction that it needs, and so aims at 1.
-        weights = {
-            name: min(reductions[name], 1e30) / sums[name] for name in reductions if sums[name]
-        }
-        combined = np.sum([w * indicators[name].to_reduce for name, w in weights.items()], axis=0)
+        weights = self._weights(indicators, reductions)
+        combined, directions = _combined(indicators, weights), None
+        if self.anisotropy is not None:
+            directions = Directions(self.anisotropy, self.degree, indicators, weights)
+            directions.begin_walls(combined)
+            if self.number:
+                directions.follow_fronts(combined)
+        is_small = not self.number and uniform_dofs <= min(_CHEAP_UNKNOWNS, budget)
+        if is_small and self.marking.strategy == "aim" and not (directions and directions.cuts()):
+            return uniform
         plan = replace(uniform, obstacle=self._drop_unsplittable(combined))
         if self.marking.strategy == "aim":
-            return self._aimed(plan, combined, indicators, Forecast(sums, weights))
+            return self._aimed(plan, combined, indicators, Forecast(sums, weights), directions)
         marked = strategies.mark(comm, combined, self.marking.strategy, self.marking.theta)
         return replace(plan, halvings=marked.astype(float))
+
+    def _weights(
+        self, indicators: Mapping[str, Indicators], reductions: Mapping[str, float]
+    ) -> dict[str, float]:
+        """Each goal's weighted sum is the reduction that it needs, and so aims at 1."""
+        weights = {}
+        for name, reduction in reductions.items():
+            each = indicators[name]
+            whole = parallel.total(self.domain.comm, each.to_reduce) + _HIDDEN_WEIGHT * each.hidden
+            weights[name] = min(reduction, 1e30) / whole if whole else 0.0
+        return weights
 
     def _aimed(
         self,
@@ -155,33 +190,71 @@ class Planner:
         combined: FloatArray,
         indicators: Mapping[str, Indicators],
         forecast: Forecast,
+        directions: Directions | None,
     ) -> RefinementPlan:
         """Grade towards the singular vertices, and bring the rest as far down as those come."""
         comm, dim = self.domain.comm, self.domain.dim
         goals = [indicators[name] for name in forecast.weights]
         gradings = [grading(each.tracker, each.tolerance, self.marking.correct) for each in goals]
         rows = np.reshape([row for each in gradings for row in each.rows], (-1, dim + 1))
-        is_graded = self._touching(rows[:, :-1])
-        whole, singular = parallel.total(comm, combined), parallel.total(comm, combined[is_graded])
-        combined[is_graded] = 0
+        whole = parallel.total(comm, combined)
+        if directions is None:
+            errors = (combined * ~self._touching(rows[:, :-1]))[None]
+        else:
+            rows = np.concatenate([directions.graded(rows), directions.expose_hidden()])
+            errors = directions.split(rows[:, :-1]) * (combined > 0)
+        rest = parallel.total(comm, errors)
+        singular = max(whole - rest, 0.0)
+        if directions and directions.share_begun(combined) > _MOSTLY_SINGULAR:
+            # What a layer that no cell resolves spreads around it will go with it.
+            zeros = np.zeros(self.domain.owned)
+            return replace(plan, halvings=zeros, directions=directions.cuts(), begins_layers=True)
 
         efficiency = self._efficiency(forecast.sums)
         remaining = max((each.remaining for each in gradings), default=0.0)
         # A sum of 1 meets all goals for certain, and their count does if all are alike.
         target = max(len(goals) ** 0.5, remaining * singular)
-        reduction = max((whole - singular) / target, 1.0) ** (1 / efficiency)
         growth = self._growth(plan.budget, rows[:, -1].sum(), efficiency, singular, whole)
         # The correction gains two powers of the cell size.
         rate = self.rate + 2 * all(each.remainder is not None for each in goals)
-        aim = strategies.aim(comm, combined, dim, rate, reduction, growth)
+        degree, gain = self.degree, 1.0
+        if (left := self._left_if_raised(errors, goals, rate, target, growth)) is not None:
+            dearer, gain = (1 + 1 / degree) ** dim, rest / parallel.total(comm, left)
+            errors, degree, rate = left, degree + 1, rate + 2
+            growth = strategies.Growth(1.0, *(max(each / dearer, 1.0) for each in growth[1:]))
+        reduction = max(rest / gain / target, 1.0) ** (1 / efficiency)
+        aim = strategies.aim(comm, errors, dim, rate, reduction, growth)
+        if directions is not None:
+            directions.cut_further(aim.halvings[1:])
 
         # Less than a whole halving would not show how fast a vertex's indicator falls.
         tracked = [vertex.point for each in goals for vertex in each.tracker.vertices]
         is_tracked = self._touching(np.reshape(tracked, (-1, dim)))
-        halvings = np.where(is_tracked & (aim.halvings > 0), aim.halvings.clip(1), aim.halvings)
-        expected = aim.reduction if singular < _FORECAST_SINGULAR_SHARE * whole else 1.0
+        halvings = aim.halvings[0]
+        halvings = np.where(is_tracked & (halvings > 0), halvings.clip(1), halvings)
+        expected = gain * aim.reduction if singular < _FORECAST_SINGULAR_SHARE * whole else 1.0
         forecast = replace(forecast, reduction=expected, efficiency=efficiency)
-        return replace(plan, halvings=halvings, gradings=rows, forecast=forecast)
+        plan = replace(plan, halvings=halvings, degree=degree, gradings=rows, forecast=forecast)
+        return replace(plan, directions=directions and directions.cuts())
+
+    def _left_if_raised(
+        self,
+        errors: FloatArray,
+        goals: list[Indicators],
+        rate: float,
+        target: float,
+        growth: strategies.Growth,
+    ) -> FloatArray | None:
+        """What one degree more would leave of the errors, if that is allowed and pays."""
+        domain, degree = self.domain, self.degree
+        decays = [np.prod(each.decays, axis=0) for each in goals if each.decays is not None]
+        has_room = growth.room > (1 + 1 / degree) ** domain.dim
+        if not self.marking.may_raise_degree or len(decays) < len(goals) or not has_room:
+            return None
+        of_cells = np.max(decays, axis=0)[domain.vertices[: domain.owned]].mean(axis=1)
+        left = errors * left_by_a_degree(of_cells)
+        pays = pays_to_raise(domain.comm, errors, left, domain.dim, degree, rate, self.dofs, target)
+        return left if pays else None
 
     def _growth(
         self, budget: float, rings: float, efficiency: float, singular: float, whole: float
@@ -233,6 +306,10 @@ class Planner:
             f"The cells at {format_point(point)} are too small to be split again in "
             "floating point. Coordinates are finest at the origin: put the singularity there."
         )
+
+
+def _combined(indicators: Mapping[str, Indicators], weights: Mapping[str, float]) -> FloatArray:
+    return np.sum([each * indicators[name].to_reduce for name, each in weights.items()], axis=0)
 
 
 def _half_as_deep(gradings: FloatArray | None) -> FloatArray | None:

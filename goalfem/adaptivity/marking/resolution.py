@@ -1,5 +1,6 @@
 """MARK before any goal counts: the degree that suits the problem, and a mesh for its waves."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +23,7 @@ def next_degree(planner: Planner, diagnosis: Diagnosis, max_dofs: int) -> int | 
 
 
 def plan_resolution(
-    planner: Planner, diagnosis: Diagnosis, demand: Demand
+    planner: Planner, diagnosis: Diagnosis, goals: Mapping[str, Indicators], demand: Demand
 ) -> RefinementPlan | None:
     """None if the level is fit for its goals' own indicators to steer."""
     degree, domain = planner.degree, planner.domain
@@ -30,9 +31,12 @@ def plan_resolution(
         return RefinementPlan(np.zeros(domain.owned), higher)
     if (shortfall := diagnosis.shortfall) is None:
         return None
+    may_cut = shortfall.is_at_walls and demand.overshoot is None
+    if may_cut and (plan := planner.cutting_walls(shortfall.cells > 0, goals, demand)):
+        return plan
     rate = 2.0 * degree
     indicators = Indicators(shortfall.cells, 1.0, SingularityTracker(degree, rate))
-    plan = replace(planner, rate=rate, forecast=Forecast()).plan(
+    plan = replace(planner, rate=rate, forecast=Forecast(), anisotropy=None).plan(
         {"": indicators}, replace(demand, reductions={"": shortfall.reduction})
     )
     if shortfall.least_dofs > demand.max_dofs:

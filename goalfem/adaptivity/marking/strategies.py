@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from goalfem import parallel
-from goalfem.typing import BoolArray, FloatArray
+from goalfem.typing import BoolArray, FloatArray, IntArray
 
 _TIE = 1 - 1e-7  # cells that are equal but for round-off are marked together, on any ranks
 # The histogram of the indicators' logarithms. It resolves 9%, and spans what a double can sum.
@@ -60,21 +60,11 @@ def aim(
     Such a mesh has equal indicators (Bangerth and Rannacher 2003). So for a threshold t, a cell
     with the indicator e is halved log2(e / t) / (rate + dim) times. As in Richter (2005), t comes
     from that model's sum and count. A longer way is planned back from its end, so that the meshes
-    before the last are small.
+    before the last are small. The indicators may have a row for each direction.
     """
-    top = parallel.largest(comm, indicators)
-    if top <= 0:
-        return Aim(np.zeros(len(indicators)), 1.0)
-    with np.errstate(divide="ignore"):
-        depths = np.log2(top) - np.log2(indicators)
-    bins = np.minimum(depths * _BINS_PER_HALVING + _BIN_OFFSET, _BINS).astype(int)
-    counts, sums = comm.allreduce(
-        np.array([np.bincount(bins, weights, _BINS + 1) for weights in (None, indicators)], float)
-    )
-    needed = np.ceil(dim * np.arange(_BINS + 1) / (_BINS_PER_HALVING * (rate + dim))) / dim
-    grown = _after_halving(counts, 2 ** (dim * needed)) / counts.sum()
-    reduced = sums.sum() / _after_halving(sums, 2 ** (-rate * needed))
-
+    if (model := _modelled(comm, indicators, dim, rate)) is None:
+        return Aim(np.zeros(indicators.shape), 1.0)
+    bins, needed, grown, reduced = model
     row = min(int(np.searchsorted(reduced, reduction)), _BINS - 1)
     wanted = max(grown[row], growth.least)
     if wanted > growth.greatest:
@@ -84,6 +74,37 @@ def aim(
     row = max(min(row, int(np.searchsorted(grown, most, side="right")) - 1, _BINS - 1), 0)
     halvings = np.minimum(needed[np.maximum(row + 1 - np.arange(_BINS + 1), 0)], _MOST_HALVINGS)
     return Aim(halvings[bins], reduced[row])
+
+
+def growth_for(
+    comm: MPI.Comm, indicators: FloatArray, dim: int, rate: float, reduction: float
+) -> float:
+    """By that model, how many times as many cells the whole way takes."""
+    if reduction <= 1 or (model := _modelled(comm, indicators, dim, rate)) is None:
+        return 1.0
+    _, _, grown, reduced = model
+    return float(np.exp(np.interp(np.log(reduction), np.log(reduced), np.log(grown))))
+
+
+def _modelled(
+    comm: MPI.Comm, indicators: FloatArray, dim: int, rate: float
+) -> tuple[IntArray, FloatArray, FloatArray, FloatArray] | None:
+    """Each cell's bin, and the halvings of a cell that is so many bins above the threshold; and for
+    a threshold in each bin, the growth of the cells' number and the reduction of the sum."""
+    top = parallel.largest(comm, indicators)
+    if top <= 0:
+        return None
+    with np.errstate(divide="ignore"):
+        depths = np.log2(top) - np.log2(indicators)
+    bins = np.minimum(depths * _BINS_PER_HALVING + _BIN_OFFSET, _BINS).astype(int)
+    counts, sums = (
+        np.bincount(bins.ravel(), each, _BINS + 1) for each in (None, indicators.ravel())
+    )
+    counts[_BINS] -= indicators.size - indicators.shape[-1]  # a cell counts once
+    counts, sums = comm.allreduce(np.array([counts, sums], float))
+    needed = np.ceil(dim * np.arange(_BINS + 1) / (_BINS_PER_HALVING * (rate + dim))) / dim
+    grown = _after_halving(counts, 2 ** (dim * needed)) / counts.sum()
+    return bins, needed, grown, sums.sum() / _after_halving(sums, 2 ** (-rate * needed))
 
 
 def _after_halving(totals: FloatArray, factors: FloatArray) -> FloatArray:

@@ -10,6 +10,7 @@ import basix
 import numpy as np
 
 from goalfem.meshes.core import simplices
+from goalfem.meshes.core.layering import Layering
 from goalfem.native.loops import Loops
 from goalfem.typing import BasixElement, FloatArray, IntArray
 
@@ -133,18 +134,22 @@ class CellData:
 
     `facets` has a label for each of a cell's facets: 0 for none, else a row of the mesh's
     `Parts`. It is negative on the far side of an inner facet, so that an integral counts it once.
-    `curved_cell` is the curved cell of the first mesh that a cell lies in, or -1.
+    `curved_cell` is the curved cell of the first mesh that a cell lies in, or -1. There is a
+    `layering` if the cells were cut from a macro mesh.
     """
 
     region: IntArray
     facets: IntArray
     curved_cell: IntArray
     fields: Mapping[str, CellField] = field(default_factory=dict)
+    layering: Layering | None = None
 
     def mapped(self, change: RowChange) -> "CellData":
         """The data with `change` applied to each of its arrays."""
         fields = {name: f.mapped(change) for name, f in self.fields.items()}
-        return CellData(change(self.region), change(self.facets), change(self.curved_cell), fields)
+        region, facets, curved_cell = map(change, (self.region, self.facets, self.curved_cell))
+        layering = self.layering and self.layering.mapped(change)
+        return CellData(region, facets, curved_cell, fields, layering)
 
     def with_fields(self, fields: Mapping[str, CellField | None]) -> "CellData":
         """The data with these fields added or replaced, and without those given as None."""
@@ -159,7 +164,10 @@ class CellData:
         lies_in = on_facet[:, simplices.facet_corners(dim)].all(axis=2)[parent_map.kinds[labelled]]
         facets[labelled] = (lies_in * facets[labelled, None, :]).sum(axis=2)
         fields = {name: f.on_children(parent_map) for name, f in self.fields.items()}
-        return CellData(self.region[parents], facets, self.curved_cell[parents], fields)
+        layering = self.layering
+        if layering is not None:
+            layering = layering.on_children(parents, parent_map.shapes[parent_map.kinds])
+        return CellData(self.region[parents], facets, self.curved_cell[parents], fields, layering)
 
     @staticmethod
     def joined(pieces: "list[CellData]") -> "CellData":
@@ -171,4 +179,6 @@ class CellData:
             np.concatenate([getattr(piece, name) for piece in pieces])
             for name in ("region", "facets", "curved_cell")
         )
-        return CellData(region, facets, curved_cell, fields)
+        layerings = [piece.layering for piece in pieces if piece.layering is not None]
+        layering = Layering.joined(layerings) if layerings else None
+        return CellData(region, facets, curved_cell, fields, layering)

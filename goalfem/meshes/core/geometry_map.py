@@ -12,7 +12,7 @@ import basix
 import numpy as np
 
 from goalfem.meshes.core import simplices
-from goalfem.meshes.core.cell_data import lagrange
+from goalfem.meshes.core.cell_data import lagrange, lagrange_nodes
 from goalfem.typing import FloatArray, IntArray
 
 BULGE = 0.25  # of its size: how far a curved cell may reach beyond its corners
@@ -56,6 +56,11 @@ class GeometryMap:
             table = table.reshape(len(table), len(rows), -1).transpose(1, 2, 0)
             placed[rows] += table @ self._modes[curved_cell[rows]]
         return placed
+
+    def interpolant(self, curved_cell: IntArray, corners: FloatArray, degree: int) -> "GeometryMap":
+        """The map of that degree on cells with these corners, each within that curved cell."""
+        nodes = lagrange_nodes(corners.shape[2], degree) @ corners
+        return GeometryMap(degree, corners, self.place(curved_cell, nodes) - nodes)
 
     @cached_property
     def _modes(self) -> FloatArray:

@@ -56,7 +56,7 @@ def from_pieces(piece: MeshArrays, comm: MPI.Comm) -> Domain:
     """The balanced domain whose points and cells the ranks hold as `owned_piece` gives them."""
     fetch = parallel.RowFetcher(comm, len(piece.points), piece.cells.ravel())
     corners = fetch(piece.points).reshape(len(piece.cells), piece.dim + 1, piece.dim)
-    ranks = _even_ranks(comm, corners, np.ones(len(piece.cells)))
+    ranks = _even_ranks(comm, corners, piece.data, np.ones(len(piece.cells)))
     straight, data = _create(comm, piece.points, piece.cells, piece.data, ranks, ghosts=False)
     return Domain(straight, data, piece.parts, piece.geometry_map)
 
@@ -89,7 +89,7 @@ def owned_piece(domain: Domain) -> tuple[FloatArray, IntArray, CellData]:
 
 
 def balancing_plan(
-    local_mesh: LocalMesh, weights: FloatArray, slack: float
+    local_mesh: LocalMesh, data: CellData, weights: FloatArray, slack: float
 ) -> parallel.AllToAll | None:
     """What evens out the cells' weights, if some rank has over `slack` times the mean."""
     comm = local_mesh.comm
@@ -97,7 +97,7 @@ def balancing_plan(
     if max(work) <= slack * sum(work) / comm.size:
         return None
     corners = local_mesh.points.take(local_mesh.cells, axis=0)
-    return parallel.AllToAll(comm, _even_ranks(comm, corners, weights))
+    return parallel.AllToAll(comm, _even_ranks(comm, corners, data, weights))
 
 
 def with_ghosts(domain: Domain, ghosts: bool = True) -> Domain:
@@ -154,10 +154,12 @@ def _with_neighbours(comm: MPI.Comm, ranks: IntArray, neighbours: Adjacency) -> 
     return receivers, offsets
 
 
-def _even_ranks(comm: MPI.Comm, corners: FloatArray, weights: FloatArray) -> IntArray:
-    """A rank for each cell, by recursive coordinate bisection."""
+def _even_ranks(
+    comm: MPI.Comm, corners: FloatArray, data: CellData, weights: FloatArray
+) -> IntArray:
+    """A rank for each cell, by recursive coordinate bisection. Macro cells stay whole."""
     dim = corners.shape[2]
-    centres = np.einsum("ijk->ik", corners)
+    centres = np.einsum("ijk->ik", corners if data.layering is None else data.layering.corners)
     ranks = np.zeros(len(centres), dtype=np.int32)
     pending = [(0, comm.size)]
     while pending:
@@ -171,7 +173,8 @@ def _even_ranks(comm: MPI.Comm, corners: FloatArray, weights: FloatArray) -> Int
         spread = moments[2] - moments[1] ** 2 / max(work, 1e-300)
         # The small bias makes a symmetric mesh choose the axis that its parent chose.
         axis = np.argmax(spread * 0.9 ** np.arange(dim))
-        along = points @ (np.eye(dim)[axis] + _SKEW[:dim])
+        # No BLAS is used, whose rounding can depend on a row's place.
+        along = (points * (np.eye(dim)[axis] + _SKEW[:dim])).sum(axis=1)
         # Logarithms keep apart the cells that crowd at the origin, and make all values positive.
         key = 800 + np.sign(along) * (750 + np.log(np.abs(along) + 1e-300))
         upper = count // 2

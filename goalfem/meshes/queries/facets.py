@@ -57,10 +57,16 @@ class FacetSides:
 
 def heights_and_normals(domain: Domain, pairs: IntArray) -> tuple[FloatArray, FloatArray]:
     """Of cells over their facets; the normals point outwards."""
-    cells, facets = pairs.T
-    corners, rows = domain.corners_of(cells), np.arange(len(cells))
-    bases = corners[rows[:, None], simplices.facet_corners(domain.dim)[facets]]
-    normals = simplices.normals(bases)
-    tips = corners[rows, simplices.opposite_corners(domain.dim)[facets]]
-    heights = np.einsum("fx,fx->f", bases[:, 0] - tips, normals)
-    return abs(heights), normals * np.sign(heights)[:, None]
+    corners, facets = domain.corners_of(pairs[:, 0]), pairs[:, 1]
+    opposite = simplices.opposite_corners(domain.dim)[facets]
+    return simplices.heights(corners)[np.arange(len(pairs)), opposite], outward_normals(
+        corners, facets
+    )
+
+
+def outward_normals(corners: FloatArray, facets: IntArray) -> FloatArray:
+    """Of that facet of each simplex."""
+    rows, dim = np.arange(len(facets)), corners.shape[2]
+    bases = corners[rows[:, None], simplices.facet_corners(dim)[facets]]
+    normals, tips = simplices.normals(bases), corners[rows, simplices.opposite_corners(dim)[facets]]
+    return normals * np.sign(np.einsum("fx,fx->f", bases[:, 0] - tips, normals))[:, None]

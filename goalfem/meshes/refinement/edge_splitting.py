@@ -17,12 +17,24 @@ def split_edges(
     parent of each cell. All cells split their edges in the order given, so neighbours agree."""
     start, end = mesh.points[edges[:, 0]], mesh.points[edges[:, 1]]
     points = np.concatenate([mesh.points, start + fractions[:, None] * (end - start)])
-    local = simplices.subsimplices(mesh.dim, 2)
-    cells, parents = mesh.cells, np.arange(len(mesh.cells))
-    corners = np.tile(np.eye(mesh.dim + 1), (len(cells), 1, 1))
-    done = []
+    cells, parents, corners = split_cells(mesh.cells, len(mesh.points), edges, fractions)
+    shapes, kinds = simplices.number_rows(corners.reshape(len(cells), -1))
+    data = mesh.data.on_children(ParentMap(parents, kinds, shapes.reshape(-1, *corners.shape[1:])))
+    return replace(mesh, points=points, cells=cells, data=data), parents
+
+
+def split_cells(
+    cells: IntArray, points: int, edges: IntArray, fractions: FloatArray
+) -> tuple[IntArray, IntArray, FloatArray]:
+    """The children, their parents, and their barycentric corners in those.
+
+    The points on the edges are numbered on from so many `points`.
+    """
+    local, parents = simplices.subsimplices(cells.shape[1] - 1, 2), np.arange(len(cells))
+    corners = np.tile(np.eye(cells.shape[1]), (len(cells), 1, 1))
+    done = [(cells[:0], parents[:0], corners[:0])]
     while len(cells):
-        found = _find_edges(edges, cells[:, local], len(points))
+        found = _find_edges(edges, cells[:, local], points + len(edges))
         whole = (found == len(edges)).all(axis=1)
         done.append((cells[whole], parents[whole], corners[whole]))
         cells, parents, corners, found = (a[~whole] for a in (cells, parents, corners, found))
@@ -32,12 +44,10 @@ def split_edges(
         between = (1 - share) * corners[rows, first] + share * corners[rows, second]
         cells, parents, corners = (np.concatenate([a, a]) for a in (cells, parents, corners))
         replaced = np.arange(len(cells)), np.append(first, second)
-        cells[replaced] = np.tile(len(mesh.points) + edge, 2)
+        cells[replaced] = np.tile(points + edge, 2)
         corners[replaced] = np.tile(between, (2, 1))
     cells, parents, corners = map(np.concatenate, zip(*done, strict=True))
-    shapes, kinds = simplices.number_rows(corners.reshape(len(cells), -1))
-    data = mesh.data.on_children(ParentMap(parents, kinds, shapes.reshape(-1, *corners.shape[1:])))
-    return replace(mesh, points=points, cells=cells, data=data), parents
+    return cells, parents, corners
 
 
 def split_longest_edges(mesh: MeshArrays, marked: BoolArray) -> tuple[MeshArrays, IntArray]:

@@ -1,5 +1,6 @@
 """Conforming refinement that keeps the parts, the true shape and the carried fields."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -7,9 +8,9 @@ import numpy as np
 from goalfem import parallel
 from goalfem.meshes.core import simplices
 from goalfem.meshes.core.cell_data import (
+    CellData,
     NothingToTransfer,
     ParentMap,
-    RowChange,
     Transferable,
     on_children,
     with_rows,
@@ -46,22 +47,34 @@ def refine_carrying[T: Transferable](
     towards: FloatArray | None = None,
 ) -> tuple[Domain, T]:
     """As `refine`, and gives what `transfer` holds on the new cells."""
-    comm, dim = domain.comm, domain.dim
-    towards = np.empty((0, dim + 1)) if towards is None else towards
-    passes = int(np.ceil(max(parallel.largest(comm, halvings), towards[:, -1].max(initial=0))))
-    mesh, data = LocalMesh.of(domain.straight), domain.data
-
-    def change_rows(change: RowChange) -> None:
-        nonlocal data, transfer
-        data, transfer = data.mapped(change), with_rows(transfer, change)
-
-    change_rows(lambda rows: rows[: domain.owned])
-    # Counted by volume, so that what conformity has done to a cell counts too.
-    due = np.rint(dim * np.broadcast_to(halvings, domain.owned).astype(float)).astype(int)
+    mesh, due = LocalMesh.of(domain.straight), bisections_due(domain, halvings)
+    data = domain.data.mapped(lambda rows: rows[: domain.owned])
+    transfer = with_rows(transfer, lambda rows: rows[: domain.owned])
     # Moving the parents, weighted by the children that they will have, moves less data.
-    if moves := balancing_plan(mesh, 2.0**due, _PLANNED_IMBALANCE):
+    if moves := balancing_plan(mesh, data, 2.0**due, _PLANNED_IMBALANCE):
         mesh, due = mesh.moved(moves), moves.send(due)
-        change_rows(moves.send)
+        data, transfer = data.mapped(moves.send), with_rows(transfer, moves.send)
+    for finer, parent_map in bisected(mesh, due, towards):
+        mesh, data, transfer = (
+            finer,
+            data.on_children(parent_map),
+            on_children(transfer, parent_map),
+        )
+    return balanced(domain, mesh, data, transfer)
+
+
+def bisections_due(domain: Domain, halvings: FloatArray | BoolArray | float) -> IntArray:
+    """They are counted by volume, so that what conformity has done to a cell counts too."""
+    return np.rint(domain.dim * np.broadcast_to(halvings, domain.owned).astype(float)).astype(int)
+
+
+def bisected(
+    mesh: LocalMesh, due: IntArray, towards: FloatArray | None
+) -> Iterator[tuple[LocalMesh, ParentMap]]:
+    """The mesh after each pass, until every cell is bisected as often as is due."""
+    comm, dim = mesh.comm, mesh.dim
+    towards = np.empty((0, dim + 1)) if towards is None else towards
+    passes = int(np.ceil(max(parallel.largest(comm, due) / dim, towards[:, -1].max(initial=0))))
     # The deepest halvings come first, while the mesh that each one goes through is still small.
     for left in range(passes, 0, -1):
         times = np.clip(due - dim * (left - 1), 0, dim)
@@ -70,11 +83,17 @@ def refine_carrying[T: Transferable](
         times[marked] *= can_split(mesh.points.take(mesh.cells.take(marked, axis=0), axis=0))
         if parallel.anywhere(comm, times):
             mesh, parent_map = bisect(mesh, times)
-            data, transfer = data.on_children(parent_map), on_children(transfer, parent_map)
             due = due[parent_map.parents] - _bisections(parent_map)
-    if moves := balancing_plan(mesh, np.ones(len(due)), _IMBALANCE):
-        mesh = mesh.moved(moves)
-        change_rows(moves.send)
+            yield mesh, parent_map
+
+
+def balanced[T: Transferable](
+    domain: Domain, mesh: LocalMesh, data: CellData, transfer: T
+) -> tuple[Domain, T]:
+    """The domain with these cells, spread evenly over the ranks."""
+    if moves := balancing_plan(mesh, data, np.ones(len(mesh.cells)), _IMBALANCE):
+        mesh, data = mesh.moved(moves), data.mapped(moves.send)
+        transfer = with_rows(transfer, moves.send)
     return replace(domain, straight=mesh.mesh(), data=data), transfer
 
 

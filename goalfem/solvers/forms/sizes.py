@@ -62,8 +62,11 @@ def _is_penalty(node: Expr, domain: Domain) -> bool:
 
 
 def with_straight_sizes(form: ufl.Form, domain: Domain) -> ufl.Form:
-    """UFL knows no sizes of curved cells; penalties that ask for them get close ones."""
-    if not domain.is_curved:
+    """UFL knows no sizes of curved cells; penalties that ask for them get close ones.
+
+    So they do in thin cells, whose diameter would make a penalty too weak.
+    """
+    if not domain.is_curved and domain.data.layering is None:
         return form
 
     def size(node: Expr) -> Expr | None:

@@ -1,0 +1,108 @@
+"""All that one level shows of layers. Each part is worked out only if it is asked for."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from goalfem.adaptivity.estimators.anisotropy import moments
+from goalfem.adaptivity.estimators.anisotropy.features import Features
+from goalfem.adaptivity.estimators.anisotropy.hidden import Hidden, hidden
+from goalfem.adaptivity.estimators.anisotropy.slabs import Slabs
+from goalfem.adaptivity.estimators.layers import layer_widths
+from goalfem.meshes.core import simplices
+from goalfem.meshes.core.layering import Towards
+from goalfem.meshes.queries.facets import outward_normals
+from goalfem.meshes.queries.macro_mesh import MacroMesh
+from goalfem.solvers.forms.compilation import CellSymbols
+from goalfem.solvers.forms.symbol import Symbol
+from goalfem.solvers.spaces.space import Space
+from goalfem.typing import BoolArray, Expr, FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Anisotropy:
+    """Functions are those of the enriched space. All ranks use it together."""
+
+    space: Space
+    u: FloatArray
+    richer: FloatArray
+    """The solution of that space, or a guess at it."""
+    duals: Mapping[str, FloatArray]
+    scales: FloatArray
+    """The roots of the matrix's diagonal."""
+    symbols: CellSymbols
+    in_cells: Sequence[Expr]
+    on_facets: Sequence[Expr]
+    """The formulas of the problem and its goals."""
+
+    @cached_property
+    def macro(self) -> MacroMesh:
+        return MacroMesh(self.space.domain)
+
+    @cached_property
+    def features(self) -> Features:
+        return Features(self.macro, self.in_cells, self.on_facets)
+
+    @cached_property
+    def slabs(self) -> Slabs | None:
+        layering = self.space.domain.data.layering
+        return layering and Slabs(self.space, self.macro, layering)
+
+    @cached_property
+    def hidden(self) -> Mapping[str, Hidden]:
+        """For each goal, if the mesh has thin cells."""
+        if (slabs := self.slabs) is None:
+            return {}
+        space, field = self.space, self.space.fields[0]
+        degree, dofs = field.element.embedded_superdegree, field.dofs[: space.domain.owned]
+        # The least entry is the cell's own, and grows with the degree for the same energy.
+        stiffness = space.with_ghosts(self.scales)[dofs].min(axis=(1, 2)) ** 2 / degree
+        of_u = stiffness[:, None] * slabs.changes(self.u)
+        return {
+            name: hidden(slabs, self.features, of_u * slabs.changes(z), degree)
+            for name, z in self.duals.items()
+        }
+
+    def symbol_widths(self, length: FloatArray | float) -> FloatArray:
+        """Those (macro cell, facet) of the layers that the equation admits, or inf.
+
+        A layer along the flow is taken to have grown over that `length`.
+        """
+        macro, dim = self.macro, self.space.domain.dim
+        if not self.symbols.has_length_scale(of_layers=True):
+            return np.full((len(macro), dim + 1), np.inf)
+        cells, _, facets = macro.pairs(Towards.WALLS)
+        parents, widths = macro.parents[cells], np.full((len(macro), dim + 1), np.inf)
+        symbol = Symbol(*(each[cells] for each in self.symbols.means))
+        normals = outward_normals(macro.corners[parents], facets)
+        lengths = np.broadcast_to(length, len(macro))[parents]
+        np.minimum.at(widths, (parents, facets), layer_widths(symbol, normals, lengths))
+        return widths
+
+    def seen_widths(self, chosen: BoolArray) -> FloatArray:
+        """Those (macro cell, facet) of the layers that u or a dual shows in the chosen cells."""
+        cells = np.flatnonzero(chosen[self.macro.parents])
+        densities = (
+            moments.density(self.features, self.space, each, cells)
+            for each in (self.u, *self.duals.values())
+        )
+        return np.min([moments.wall_widths(self.features, each, cells) for each in densities], 0)
+
+    def fronts(self, chosen: BoolArray) -> moments.Fronts:
+        """Those of u in the chosen macro cells. Their neighbours are looked at too."""
+        flags = np.repeat(np.where(chosen, 0.0, 1.0)[:, None], self.space.domain.dim + 1, axis=1)
+        is_near = (self.features.least_at_corners(flags) == 0).any(axis=1)[self.macro.parents]
+        if self.slabs is not None:  # a wall's layer would outweigh a front
+            is_near &= ~self.slabs.is_thin[:, Towards.WALLS]
+        cells = np.flatnonzero(is_near)
+        density = moments.density(self.features, self.space, self.u, cells)
+        found = moments.fronts(self.features, density, cells)
+        return found._replace(spreads=np.where(chosen, found.spreads, np.inf))
+
+    @cached_property
+    def heights(self) -> FloatArray:
+        """Those of the macro cells over their facets."""
+        opposite = simplices.opposite_corners(self.space.domain.dim)
+        return simplices.heights(self.macro.corners)[:, opposite]
