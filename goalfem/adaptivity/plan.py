@@ -19,6 +19,10 @@ class Forecast:
     """How many times smaller the weighted sum should become."""
     efficiency: float = 1.0
     """The reduction that refining last brought over the one forecast, in logarithms."""
+    idle: int = 0
+    """How many steps have only begun layers, and gained nothing."""
+    begins_layers: bool = False
+    """Whether most of the error lay in layers that no cell had resolved."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +37,6 @@ class RefinementPlan:
     """Rows (vertex, count), the same on all ranks: so often the cells around it are halved."""
     directions: Cuts | None = None
     """Where each owned cell's macro cell is cut into slabs. None keeps the cells' shapes."""
-    begins_layers: bool = False
-    """Whether most of the error lies in layers that no cell has resolved so far."""
     times: FloatArray | None = None
     """The next level's time grid. None for a steady problem."""
     budget: float = float("inf")

@@ -52,7 +52,7 @@ def decay(space: Space, values: FloatArray) -> FloatArray:
     return np.concatenate(ratios)
 
 
-def slowing(order: int) -> float:
+def slowing(order: float) -> float:
     """The decay is that of the values, and each derivative in the energy slows that of u and z."""
     return order / 2
 

@@ -90,6 +90,8 @@ def localise(
     indicator_sum, cells = parallel.total(comm, sizes[owned]), hats.to_cells(sizes)
     # A fixed vertex may have no indicator of its own, though the trouble is there.
     tracked = np.maximum(sizes, hats.from_cells(cells))
+    if hats.domain.data.layering is not None:  # the other vertices come and go with the cuts
+        tracked = tracked * hats.of_macro_mesh
     floor = estimate.round_off_floor
     tracker = tracker.updated(
         comm,

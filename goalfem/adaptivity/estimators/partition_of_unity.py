@@ -15,6 +15,7 @@ import numpy as np
 from goalfem.meshes.core import simplices
 from goalfem.meshes.dofmaps.scatter import GhostScatter
 from goalfem.meshes.domain import Domain
+from goalfem.meshes.queries.macro_mesh import MacroMesh
 from goalfem.solvers.spaces.space import Space
 from goalfem.typing import BoolArray, FloatArray, IntArray
 
@@ -57,6 +58,12 @@ class PartitionOfUnity:
     def log_sizes(self) -> FloatArray:
         """The mean log2 of the sizes of the cells around each vertex."""
         return self.mean(np.log2(self.domain.volumes)) / self.domain.dim
+
+    @cached_property
+    def of_macro_mesh(self) -> BoolArray:
+        """Which vertices no cut has made."""
+        counts = np.bincount(MacroMesh(self.domain).vertices.ravel(), None, len(self.points))
+        return self._ghost_scatter.shared(counts * 1.0) > 0
 
     @property
     def reentrant(self) -> BoolArray:

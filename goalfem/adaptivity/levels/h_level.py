@@ -8,6 +8,7 @@ from typing import Self, cast
 import numpy as np
 from dolfinx import fem
 
+from goalfem import parallel
 from goalfem.adaptivity.estimators.anisotropy.evidence import Anisotropy
 from goalfem.adaptivity.estimators.diagnosis import Diagnosis
 from goalfem.adaptivity.estimators.indicators import Indicators
@@ -168,7 +169,8 @@ class HLevel:
         else:
             transfer = Transfer(() if self.system.is_linear else transfer.solution)
             domain, transfer = refine_layered(parent, transfer, cuts, *how)
-        if domain.cell_count == parent.cell_count and plan.degree == self.degree:
+        is_same = domain.cell_count == parent.cell_count and plan.degree == self.degree
+        if is_same and (cuts is None or parallel.anywhere(domain.comm, plan.halvings)):
             raise LimitReachedError("The cells that matter are too small to be split again.")
         return curved_for(domain, plan.degree), transfer
 
@@ -188,7 +190,7 @@ class HLevel:
     ) -> Self:
         """The level that follows this one, on the mesh from `_refined`."""
         trackers = {name: each.tracker for name, each in estimation.indicators.items()}
-        if estimation.diagnosis.shortfall is not None or plan.begins_layers:
+        if estimation.diagnosis.shortfall is not None or plan.forecast.begins_layers:
             trackers = {}  # the indicators meant nothing yet
         history = History(self.history.number + 1, trackers, plan.forecast, estimation.diagnosis)
         if self.degree < min(plan.degree, estimation.diagnosis.degree):  # a new start

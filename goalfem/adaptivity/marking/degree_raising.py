@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from goalfem import parallel
+from goalfem.adaptivity.estimators.coefficient_decay import slowing
 from goalfem.adaptivity.level import Estimate
 from goalfem.adaptivity.marking.strategies import growth_for
 from goalfem.adaptivity.plan import Demand, RefinementPlan
@@ -14,7 +15,6 @@ from goalfem.typing import FloatArray
 
 MAX_DEGREE = {1: 12, 2: 8, 3: 5}
 HIGHEST_DEGREE = 40
-_DECAY_FACTOR = 3.0
 _COST_POWER = {1: 0.0, 2: 0.7, 3: 1.5}
 _WORTH_COMPILING = {1: 4000, 2: 4000, 3: 4000}
 # Beyond it the degree rises by 4. That saves a step for a layer of width 0.01 at rtol 1e-12.
@@ -24,9 +24,9 @@ _FAR_REDUCTION = 1e4
 _SLOW_SHARE = 0.25
 
 
-def left_by_a_degree(decays: FloatArray) -> FloatArray:
+def left_by_a_degree(decays: FloatArray, order: float) -> FloatArray:
     """The share of an error that one degree more leaves, from the product of two decays."""
-    return np.minimum(_DECAY_FACTOR * decays, 1.0)
+    return np.minimum(slowing(order) ** 2 * decays, 1.0)
 
 
 def pays_to_raise(

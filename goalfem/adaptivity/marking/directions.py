@@ -7,6 +7,8 @@ or at geometric means of those, so that layers of different widths share them.
 
 from collections.abc import Mapping
 
+from functools import cached_property
+
 import numpy as np
 
 from goalfem import parallel
@@ -25,7 +27,12 @@ _THIN_WALL = 4.0
 _ROUGH = 0.3
 _VERY_ROUGH = 0.5
 _NEGLIGIBLE = 0.05
+_SHARE_OF_WHOLE = 0.01
 _THINNEST = 1e-12
+_SETTLED = 2.0
+_SHARP = 0.01
+_RIDGE_SHARE = 2.0
+_FIRST_RINGS = 3
 _FIRST_SPREADS, _LAST_SPREADS = 1.0, 12.0
 
 
@@ -48,6 +55,9 @@ class Directions:
         self._old = cuts = self._macro.cuts
         self._widths, self._front = [each.copy() for each in cuts.widths], cuts.front.copy()
         self._powers = [set(_power(each).tolist()) for each in cuts.levels]
+        self.has_begun = False
+        self._rows = [np.empty((0, self._domain.dim + 1))]
+        self._is_singular = np.zeros(len(self._macro), dtype=bool)
         self._is_begun = np.zeros(len(self._macro), dtype=bool)
 
     def cuts(self) -> Cuts | None:
@@ -100,13 +110,76 @@ class Directions:
             return
         if self._powers[Towards.FRONTS]:  # a front may have moved into the next cell
             chosen |= self._around(is_known[:, None], Towards.FRONTS)
-        found = self._seen.fronts(chosen & ~self._is_begun)
+        found = self._seen.fronts(chosen)
         is_found, spreads = np.isfinite(found.spreads), found.spreads[:, None]
+        if self._powers[Towards.WALLS]:  # what is left of a wall's layer may look like a front
+            is_free = ~self._around(np.isfinite(self._widths[Towards.WALLS]), Towards.WALLS)
+            is_found &= self._around((is_found & is_free)[:, None], Towards.FRONTS)
+        first = _FIRST_SPREADS * spreads
+        shifts = abs(abs(found.distances) - abs(self._front))
+        nearest = abs(found.distances).argmin(axis=1)[:, None]
+        is_settled = (np.take_along_axis(shifts, nearest, axis=1) < 2 * spreads)[:, 0]
+        is_settled &= is_found & is_known & (first[:, 0] > widths[:, 0] / _SETTLED)
         self._front[is_found] = found.distances[is_found]
-        first = np.minimum(_FIRST_SPREADS * spreads, widths)
+        counts = [parallel.total(self._domain.comm, each * 1.0) for each in (is_settled, is_known)]
+        is_kept = is_known & (counts[0] > counts[1] / 2) | is_settled
+        widths[~is_kept] = np.inf
+        if not counts[0]:
+            self._powers[Towards.FRONTS].clear()
         last = np.minimum(_LAST_SPREADS * spreads, macro.diameters[:, None])
-        self._begin(Towards.FRONTS, (is_found & ~is_known)[:, None], first, last)
-        self._narrow(Towards.FRONTS, np.where(is_found[:, None], first, np.inf))
+        self._begin(Towards.FRONTS, (is_found & ~is_settled)[:, None], first, last)
+
+    def ring_ridges(self) -> None:
+        """Grade towards the ridges at which thin cells are rough, or are too long."""
+        slabs, macro, domain = self._seen.slabs, self._macro, self._domain
+        if slabs is None:
+            return
+        features, errors = self._seen.features, self._errors
+        corners, ridges = parts_of(domain.dim, Towards.RIDGES), features.shared(domain.dim - 1)
+        cells, _, parts = macro.pairs(Towards.RIDGES)
+
+        def at_ridges(values: FloatArray) -> FloatArray:
+            return ridges.sum(np.broadcast_to(values, features.ridges.shape))[ridges.of_cells]
+
+        along, whole = (at_ridges(macro.sums(each)[:, None]) for each in (errors[0], errors.sum(0)))
+        is_thin = (
+            at_ridges(macro.sums(slabs.is_thin[:, Towards.FRONTS :].any(axis=1) * 1.0)[:, None]) > 0
+        )
+        is_settled = (
+            at_ridges(
+                np.isinf(self._old.widths[Towards.WALLS]).sum(axis=1, keepdims=True)
+                - np.isinf(self._widths[Towards.WALLS]).sum(axis=1, keepdims=True) * 1.0
+            )
+            == 0
+        )
+        chosen = (
+            (features.ridges > _SHARP) & is_thin & is_settled & (whole > _RIDGE_SHARE * self._unit)
+        )
+        is_rough = (self._decays.max(axis=0) > _ROUGH)[macro.vertices[:, corners]].all(axis=2)
+        widths = self._widths[Towards.RIDGES]
+        sizes = np.minimum(macro.diameters[:, None] / 2, widths)
+        self._is_singular |= (chosen & is_rough).any(axis=1)
+        chosen &= is_rough | (np.isinf(widths) & (along > whole / 2))
+        self._ring(chosen, sizes / _RATIO**_FIRST_RINGS, sizes)
+
+    def _ring(self, chosen: BoolArray, first: FloatArray, last: FloatArray) -> None:
+        """Where a front ends, it must follow ever shorter cells, so the macro mesh is graded."""
+        macro = self._macro
+        if self._domain.dim == 2 and self._powers[Towards.FRONTS]:
+            at_front = self._at_corners(self._widths[Towards.FRONTS], Towards.FRONTS) < np.inf
+            halvings = np.ceil(np.log2(macro.diameters[:, None] / np.maximum(first, 1e-300)))
+            self._rows.append(
+                np.column_stack([macro.corners[chosen & at_front], halvings[chosen & at_front]])
+            )
+            chosen = chosen & ~at_front
+        is_new = chosen & np.isinf(self._widths[Towards.RIDGES])
+        self._begin(Towards.RIDGES, chosen, first, last)
+        self._begin(Towards.RIDGES, is_new, last, macro.diameters[:, None] / 4, 2)
+
+    def rows(self) -> FloatArray:
+        return np.unique(
+            np.concatenate(self._domain.comm.allgather(np.concatenate(self._rows))), axis=0
+        )
 
     def graded(self, rows: FloatArray) -> FloatArray:
         """Of the rows (singular vertex, halvings), those that are for the macro mesh.
@@ -121,7 +194,22 @@ class Directions:
         places = [among(domain.points, row[None, :-1]) for row in rows]
         for row, own in zip(rows, places, strict=True):
             depths[own] = np.maximum(depths[own], row[-1])
-        for towards in (Towards.WALLS, Towards.EDGES)[: domain.dim - 1]:
+        if self._seen.slabs is not None:  # an error across a layer stays as its cells get shorter
+            excess = macro.sums(self._errors[0] - self._errors[1 + Towards.FRONTS :].sum(axis=0))
+            vertices = self._seen.features.shared(1)
+            excess = vertices.sum(np.repeat(excess[:, None], domain.dim + 1, axis=1))
+            is_across = (
+                excess
+                + 2
+                * vertices.sum(
+                    np.repeat(macro.sums(self._errors[1])[:, None], domain.dim + 1, axis=1)
+                )
+                < 0
+            )
+            is_used[vertices.vertices[is_across]], depths[vertices.vertices[is_across]] = False, 0
+        for towards in (Towards.WALLS, Towards.RIDGES)[
+            : 1 + (domain.dim == 3 or any(self._powers))
+        ]:
             corners, old = parts_of(domain.dim, towards), self._old.widths[towards]
             halvings = depths[macro.vertices[:, corners]].min(axis=2)
             if not parallel.anywhere(domain.comm, halvings):
@@ -140,10 +228,10 @@ class Directions:
         is_kept = domain.comm.allreduce(np.array([is_used[own].any() for own in places], int))
         return rows[is_kept > 0]
 
-    def expose_hidden(self) -> FloatArray:
+    def expose_hidden(self) -> None:
         """Cut on into the tails that matter, and give rows that grade towards such corners."""
         macro, domain, slabs = self._macro, self._domain, self._seen.slabs
-        rows, aspect = [np.empty((0, domain.dim + 1))], felt_ratio(self._degree + 1) / 2
+        rows, aspect = self._rows, felt_ratio(self._degree + 1) / 2
         for name, each in self._seen.hidden.items():
             assert slabs is not None
             if name not in self._weights:
@@ -155,35 +243,28 @@ class Directions:
                 for power in powers[sums > _NEGLIGIBLE * tolerance / len(Towards)]:
                     self._powers[towards].add(np.floor(power) + 1)
             for towards, corners in each.corners.items():
-                chosen = _beyond_negligible(domain, corners.errors / tolerance)
+                chosen = _beyond_negligible(domain, corners.errors / tolerance / (domain.dim - 1))
                 wanted = aspect * corners.widths
-                if towards == Towards.WALLS and domain.dim == 3:
-                    self._begin(Towards.EDGES, chosen, wanted, macro.diameters[:, None] / 2)
+                if towards == Towards.WALLS:
+                    last = np.minimum(
+                        _LAST_WIDTHS[domain.dim] * corners.widths, macro.diameters[:, None] / 2
+                    )
+                    self._ring(chosen, wanted, last)
                 else:
                     halvings = np.ceil(np.log2(corners.lengths[chosen] / wanted[chosen]))
                     rows.append(np.column_stack([macro.corners[chosen], halvings]))
-        if not self._seen.hidden:
-            return rows[0]
-        return np.unique(np.concatenate(domain.comm.allgather(np.concatenate(rows))), axis=0)
 
-    def split(self, graded: FloatArray) -> FloatArray:
+    def split(self, graded: FloatArray, is_hopeful: bool) -> FloatArray:
         """The errors (direction, owned cell): along the slabs, and then across each of `Towards`.
 
         Cells that are refined together have equal ones. There is none where the `graded` vertices
         or new layers will take it.
         """
-        macro, slabs, seen = self._macro, self._seen.slabs, self._seen
-        errors = np.zeros((1 if slabs is None else 1 + len(Towards), self._domain.owned))
-        for name, weight in self._weights.items():
-            own = weight * self._indicators[name].to_reduce
-            errors[0] += own
-            if slabs is not None:
-                across = own * slabs.shares(seen.richer, seen.duals[name]).T
-                errors[1:] += across
-                errors[0] -= across.sum(axis=0)
+        macro, slabs = self._macro, self._seen.slabs
+        errors = self._errors * ~(self._is_singular & is_hopeful)[macro.parents]
         is_graded = np.zeros(len(self._domain.points), dtype=bool)
         is_graded[among(self._domain.points, graded)] = True
-        is_taken = self._is_begun | is_graded[macro.vertices].any(axis=1)
+        is_taken = self._is_begun & is_hopeful | is_graded[macro.vertices].any(axis=1)
         errors[0] = (np.maximum(macro.sums(errors[0]), 0) * ~is_taken / macro.sizes)[macro.parents]
         for towards in Towards if slabs is not None else ():
             assert slabs is not None
@@ -223,7 +304,12 @@ class Directions:
             self._narrow(towards, first[:, parts_of(size - 1, towards)].max(axis=2))
 
     def _begin(
-        self, towards: Towards, chosen: BoolArray, first: FloatArray, last: FloatArray
+        self,
+        towards: Towards,
+        chosen: BoolArray,
+        first: FloatArray,
+        last: FloatArray,
+        stride: int = 1,
     ) -> None:
         """Cut the chosen parts at `first`, and on up to `last`."""
         if not parallel.anywhere(self._domain.comm, chosen):
@@ -232,10 +318,12 @@ class Directions:
         high = np.maximum(np.rint(_power(np.broadcast_to(last, chosen.shape)[chosen])), low)
         spans = set(zip(low.tolist(), high.tolist(), strict=True))
         for start, end in set().union(*self._domain.comm.allgather(spans)):
-            self._powers[towards].update(np.arange(start, end + 1).tolist())
+            powers = np.arange(start, end + 1)
+            self._powers[towards].update(powers[powers % stride == 0].tolist())
         widths, before = self._widths[towards], self._widths[towards].copy()
         widths[chosen] = np.minimum(widths[chosen], _RATIO**low)
         self._is_begun |= self._around(np.isinf(before) & chosen, towards)
+        self.has_begun = True
 
     def _narrow(self, towards: Towards, first: FloatArray) -> None:
         """Begin nearer to the parts that are cut, if `first` is."""
@@ -268,7 +356,27 @@ class Directions:
         return self._domain.comm.allreduce(np.bincount(slabs.numbers[:, towards], values, count))
 
     def _matters(self, errors: FloatArray, chosen: BoolArray) -> BoolArray:
-        return _beyond_negligible(self._domain, self._macro.sums(errors) * chosen)
+        unit = max(_SHARE_OF_WHOLE / _NEGLIGIBLE * parallel.total(self._domain.comm, errors), 1)
+        return _beyond_negligible(self._domain, self._macro.sums(errors) * chosen / unit)
+
+    @cached_property
+    def _unit(self) -> float:
+        return max(_SHARE_OF_WHOLE * parallel.total(self._domain.comm, self._errors), _NEGLIGIBLE)
+
+    @cached_property
+    def _errors(self) -> FloatArray:
+        """Along the slabs, and then across each of `Towards`. Only macro cells' sums are right."""
+        macro, slabs, seen = self._macro, self._seen.slabs, self._seen
+        errors = np.zeros((1 if slabs is None else 1 + len(Towards), self._domain.owned))
+        for name, weight in self._weights.items():
+            own = weight * self._indicators[name].to_reduce
+            errors[0] += own
+            if slabs is not None:
+                shares = slabs.shares(seen.richer, seen.duals[name], seen.scales)
+                across = macro.sums(own)[macro.parents] * shares.T
+                errors[1:] += across
+                errors[0] -= across.sum(axis=0)
+        return errors
 
     @property
     def _decays(self) -> FloatArray:

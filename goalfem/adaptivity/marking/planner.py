@@ -70,6 +70,7 @@ _SMALL_CELL = 1e-10
 # less than a factor of 7. No problem of the scoreboard comes near it.
 _UNSPLITTABLE_SHARE = 0.15
 _HIDDEN_WEIGHT = 2.0
+_MOST_IDLE, _LEAST_FALL = 4, 1.5
 
 
 @dataclass(frozen=True)
@@ -162,14 +163,15 @@ class Planner:
         if self.anisotropy is not None:
             directions = Directions(self.anisotropy, self.degree, indicators, weights)
             directions.begin_walls(combined)
-            if self.number:
-                directions.follow_fronts(combined)
+            directions.follow_fronts(combined)
         is_small = not self.number and uniform_dofs <= min(_CHEAP_UNKNOWNS, budget)
         if is_small and self.marking.strategy == "aim" and not (directions and directions.cuts()):
             return uniform
         plan = replace(uniform, obstacle=self._drop_unsplittable(combined))
         if self.marking.strategy == "aim":
-            return self._aimed(plan, combined, indicators, Forecast(sums, weights), directions)
+            is_idle = self.forecast.begins_layers and self._fall(sums) < _LEAST_FALL
+            forecast = Forecast(sums, weights, idle=self.forecast.idle + is_idle)
+            return self._aimed(plan, combined, indicators, forecast, directions)
         marked = strategies.mark(comm, combined, self.marking.strategy, self.marking.theta)
         return replace(plan, halvings=marked.astype(float))
 
@@ -201,14 +203,19 @@ class Planner:
         if directions is None:
             errors = (combined * ~self._touching(rows[:, :-1]))[None]
         else:
-            rows = np.concatenate([directions.graded(rows), directions.expose_hidden()])
-            errors = directions.split(rows[:, :-1]) * (combined > 0)
+            rows = directions.graded(rows)
+            directions.expose_hidden()
+            directions.ring_ridges()
+            rows = np.concatenate([rows, directions.rows()])
+            is_hopeful = forecast.idle < _MOST_IDLE
+            if is_hopeful and directions.share_begun(combined) > _MOSTLY_SINGULAR:
+                # What a layer that no cell resolves spreads around it will go with it.
+                plan = replace(plan, halvings=0 * combined, gradings=directions.rows())
+                forecast = replace(forecast, begins_layers=True)
+                return replace(plan, directions=directions.cuts(), forecast=forecast)
+            errors = directions.split(rows[:, :-1], is_hopeful) * (combined > 0)
         rest = parallel.total(comm, errors)
         singular = max(whole - rest, 0.0)
-        if directions and directions.share_begun(combined) > _MOSTLY_SINGULAR:
-            # What a layer that no cell resolves spreads around it will go with it.
-            zeros = np.zeros(self.domain.owned)
-            return replace(plan, halvings=zeros, directions=directions.cuts(), begins_layers=True)
 
         efficiency = self._efficiency(forecast.sums)
         remaining = max((each.remaining for each in gradings), default=0.0)
@@ -218,12 +225,15 @@ class Planner:
         # The correction gains two powers of the cell size.
         rate = self.rate + 2 * all(each.remainder is not None for each in goals)
         degree, gain = self.degree, 1.0
-        if (left := self._left_if_raised(errors, goals, rate, target, growth)) is not None:
+        if (
+            left := self._left_if_raised(errors, goals, rate * efficiency, target, growth)
+        ) is not None:
             dearer, gain = (1 + 1 / degree) ** dim, rest / parallel.total(comm, left)
             errors, degree, rate = left, degree + 1, rate + 2
             growth = strategies.Growth(1.0, *(max(each / dearer, 1.0) for each in growth[1:]))
         reduction = max(rest / gain / target, 1.0) ** (1 / efficiency)
         aim = strategies.aim(comm, errors, dim, rate, reduction, growth)
+        has_begun = directions is not None and directions.has_begun
         if directions is not None:
             directions.cut_further(aim.halvings[1:])
 
@@ -232,7 +242,8 @@ class Planner:
         is_tracked = self._touching(np.reshape(tracked, (-1, dim)))
         halvings = aim.halvings[0]
         halvings = np.where(is_tracked & (halvings > 0), halvings.clip(1), halvings)
-        expected = gain * aim.reduction if singular < _FORECAST_SINGULAR_SHARE * whole else 1.0
+        is_foreseen = singular < _FORECAST_SINGULAR_SHARE * whole and not has_begun
+        expected = gain * aim.reduction if is_foreseen else 1.0
         forecast = replace(forecast, reduction=expected, efficiency=efficiency)
         plan = replace(plan, halvings=halvings, degree=degree, gradings=rows, forecast=forecast)
         return replace(plan, directions=directions and directions.cuts())
@@ -252,7 +263,7 @@ class Planner:
         if not self.marking.may_raise_degree or len(decays) < len(goals) or not has_room:
             return None
         of_cells = np.max(decays, axis=0)[domain.vertices[: domain.owned]].mean(axis=1)
-        left = errors * left_by_a_degree(of_cells)
+        left = errors * left_by_a_degree(of_cells, 2 * degree + 2 - self.rate)
         pays = pays_to_raise(domain.comm, errors, left, domain.dim, degree, rate, self.dofs, target)
         return left if pays else None
 
@@ -281,12 +292,17 @@ class Planner:
         last = self.forecast
         if last.reduction <= 1:
             return last.efficiency
+        efficiency = np.log(self._fall(sums)) / np.log(last.reduction)
+        return float(np.clip(efficiency, _LOWEST_EFFICIENCY, _HIGHEST_EFFICIENCY))
+
+    def _fall(self, sums: Mapping[str, float]) -> float:
+        """How many times smaller the last plan's weighted sum has become."""
+        last = self.forecast
         before, now = (
             sum(weight * each[name] for name, weight in last.weights.items())
             for each in (last.sums, sums)
         )
-        efficiency = np.log(before / now) / np.log(last.reduction)
-        return float(np.clip(efficiency, _LOWEST_EFFICIENCY, _HIGHEST_EFFICIENCY))
+        return before / max(now, 1e-300)
 
     def _touching(self, points: FloatArray) -> BoolArray:
         return touching(self.domain, points)[: self.domain.owned]

@@ -1,6 +1,6 @@
 """Anisotropic meshes, as a shape-regular macro mesh whose cells are cut into thin slabs.
 
-The cuts follow level sets of the distance from walls, from interior fronts, and in 3D from edges.
+The cuts follow level sets of the distance from walls, interior fronts, corners and edges.
 That gives the geometric boundary layer meshes of Banjai, Melenk and Schwab (2020). Only the macro
 mesh is ever bisected. It is cut anew each time, so that no thin cell's shape degrades.
 """
@@ -22,7 +22,8 @@ _REACH_OF_A_CUT = 2.0
 class Towards(IntEnum):
     """What cells are graded towards, in the order in which they are cut."""
 
-    EDGES = 0
+    RIDGES = 0
+    """Corners in 2D, and edges in 3D."""
     FRONTS = 1
     WALLS = 2
 
@@ -30,8 +31,8 @@ class Towards(IntEnum):
 @cache
 def parts_of(dim: int, towards: Towards) -> IntArray:
     """The corners of each part of a cell that can be one of these. A front runs through it."""
-    if towards == Towards.EDGES:
-        return simplices.subsimplices(dim, 2)[: 6 * (dim == 3)]
+    if towards == Towards.RIDGES:
+        return simplices.subsimplices(dim, dim - 1)
     return simplices.facet_corners(dim) if towards == Towards.WALLS else np.arange(dim + 1)[None]
 
 

@@ -64,7 +64,7 @@ def cut(mesh: LocalMesh, cuts: Cuts) -> Sliced:
     edges, seeds = Edges(mesh), {}
     shares, on_front, front_widths = _crossings(mesh, edges, cuts)
     is_crossed = shares > 0
-    for towards in (Towards.EDGES, Towards.WALLS):
+    for towards in (Towards.RIDGES, Towards.WALLS):
         seeds[towards] = _seeds(mesh, edges, cuts, towards)
         at_points, along_edges = seeds[towards]
         # An edge that leaves a wall and comes back to it has no end to measure the distance at.

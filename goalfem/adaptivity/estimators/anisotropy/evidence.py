@@ -20,6 +20,9 @@ from goalfem.solvers.forms.symbol import Symbol
 from goalfem.solvers.spaces.space import Space
 from goalfem.typing import BoolArray, Expr, FloatArray
 
+# Of the size that a cell would have but for a wall. In a thinner one, noise makes steep slopes.
+_SLIVER = 0.03
+
 
 @dataclass(frozen=True, eq=False)
 class Anisotropy:
@@ -55,13 +58,13 @@ class Anisotropy:
         """For each goal, if the mesh has thin cells."""
         if (slabs := self.slabs) is None:
             return {}
-        space, field = self.space, self.space.fields[0]
-        degree, dofs = field.element.embedded_superdegree, field.dofs[: space.domain.owned]
-        # The least entry is the cell's own, and grows with the degree for the same energy.
-        stiffness = space.with_ghosts(self.scales)[dofs].min(axis=(1, 2)) ** 2 / degree
-        of_u = stiffness[:, None] * slabs.changes(self.u)
+        symbol, degree = self.symbols.means, self.space.fields[0].element.embedded_superdegree
+        diffusion = np.einsum("ckx,cxt->ckt", abs(symbol.diffusion), slabs.normals**2).max(axis=1)
+        bending = abs(symbol.bending * symbol.reaction).max(axis=(1, 2)) ** 0.5
+        volumes = self.space.domain.volumes[:, None]
+        of_u = volumes * (diffusion + bending[:, None]) * slabs.bends(self.u)
         return {
-            name: hidden(slabs, self.features, of_u * slabs.changes(z), degree)
+            name: hidden(slabs, self.features, of_u * slabs.bends(z), degree)
             for name, z in self.duals.items()
         }
 
@@ -95,7 +98,10 @@ class Anisotropy:
         flags = np.repeat(np.where(chosen, 0.0, 1.0)[:, None], self.space.domain.dim + 1, axis=1)
         is_near = (self.features.least_at_corners(flags) == 0).any(axis=1)[self.macro.parents]
         if self.slabs is not None:  # a wall's layer would outweigh a front
-            is_near &= ~self.slabs.is_thin[:, Towards.WALLS]
+            slabs, sizes = self.slabs, self.heights.min(axis=1)[self.macro.parents]
+            sizes = np.minimum(sizes, slabs.thicknesses[:, Towards.FRONTS])
+            is_sliver = simplices.heights(slabs.corners).min(axis=1) < _SLIVER * sizes
+            is_near &= ~slabs.is_thin[:, Towards.WALLS] & ~is_sliver
         cells = np.flatnonzero(is_near)
         density = moments.density(self.features, self.space, self.u, cells)
         found = moments.fronts(self.features, density, cells)

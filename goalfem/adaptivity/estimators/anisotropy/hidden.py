@@ -23,6 +23,7 @@ from goalfem.typing import BoolArray, FloatArray
 # A right angle in a reaction-diffusion layer hides 0.27 of the square of its width.
 _CORNER_SHARE = 0.25
 _NEAR = 2.0  # a cell touches a ridge within so many times its distance from the wall
+_LOOK_BACK = 3.1
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -61,25 +62,32 @@ def hidden(slabs: Slabs, features: Features, energies: FloatArray, degree: int) 
     if len(slabs.levels[Towards.WALLS]):
         ridges = features.ridges, features.corners_of(domain.dim - 1)
         corners[Towards.WALLS] = _corners(slabs, Towards.WALLS, energies, *ridges, felt)
-    if len(slabs.levels[Towards.EDGES]):
+    if len(slabs.levels[Towards.RIDGES]) and domain.dim == 3:
         ends = features.corners, features.corners_of(1)
-        corners[Towards.EDGES] = _corners(slabs, Towards.EDGES, energies, *ends, felt)
-    thicknesses = np.maximum(slabs.far - slabs.near, 1e-300)
-    is_last = np.column_stack([_is_before_gap(slabs, each, felt) for each in Towards])
-    tails = energies * is_last * np.where(is_last, slabs.far / thicknesses, 0)
+        corners[Towards.RIDGES] = _corners(slabs, Towards.RIDGES, energies, *ends, felt)
+    thicknesses = slabs.thicknesses
+    tails = np.zeros(energies.shape)
+    for towards in (Towards.FRONTS, Towards.WALLS):
+        tails[:, towards] = _tails(slabs, towards, energies[:, towards], felt)
     error = tails.sum() + sum(each.errors.sum() for each in corners.values())
     # The nodes of a curved cell are each rounded on their own.
-    blurred = (
-        domain.reach * domain.order if domain.is_curved else simplices.diameters(slabs.corners)
-    )
+    blurred = domain.reach * domain.order if domain.is_curved else slabs.diameters
     round_off = _EPSILON * blurred * np.sum(energies / thicknesses, axis=1)
     return Hidden(corners, tails, *(parallel.total(domain.comm, e) for e in (error, round_off)))
 
 
-def _is_before_gap(slabs: Slabs, towards: Towards, felt: float) -> BoolArray:
+def _tails(slabs: Slabs, towards: Towards, energies: FloatArray, felt: float) -> FloatArray:
     levels, far, macro = slabs.levels[towards], slabs.far[:, towards], slabs.macro
-    following = np.append(levels, [np.inf] * 3)[slabs.numbers[:, towards] + 1]
-    return np.minimum(following, macro.largest(far)[macro.parents]) > felt * far
+    numbers, count = slabs.numbers[:, towards], len(levels) + 2
+    following = np.append(levels, [np.inf] * 3)[numbers + 1]
+    is_last = np.minimum(following, macro.largest(far)[macro.parents]) > felt * far
+    densities = energies * far / slabs.thicknesses[:, towards]
+    of_slabs = np.bincount(macro.parents * count + numbers, densities, len(macro) * count)
+    of_slabs = of_slabs.reshape(-1, count)
+    ends = np.append(levels, [np.inf] * 2)
+    before = np.minimum(np.searchsorted(ends, ends / _LOOK_BACK), np.arange(count))
+    falls = np.minimum(of_slabs / (of_slabs[:, before] + 1e-300), 1)
+    return is_last * densities * falls[macro.parents, numbers]
 
 
 def _corners(

@@ -24,7 +24,7 @@ _SHALLOW = 0.1
 _EVEN = 0.4
 # A front is straight enough if its normal holds this share of the gradient's square, if the planes
 # at a cell's corners agree to this cosine, and if its spread is below this share of the cell.
-_ONE_DIRECTION, _ALIGNED, _NARROW = 0.85, 0.8, 0.1
+_ONE_DIRECTION, _ALIGNED, _NARROW = 0.85, 0.8, 0.7
 # Within so many spreads of a wall, and parallel to this cosine, it is that wall's own layer.
 _OFF_WALL, _PARALLEL = 4.0, 0.97
 
@@ -33,6 +33,7 @@ class Density(NamedTuple):
     """At the quadrature points of some cells."""
 
     masses: FloatArray
+    volumes: FloatArray
     directions: FloatArray
     """Unit gradients: (cell, point, component, axis)."""
     weights: FloatArray
@@ -56,9 +57,11 @@ def density(features: Features, space: Space, values: FloatArray, cells: IntArra
     reference = np.einsum("dpn,cnk->cpkd", slopes, local, optimize=True)
     gradients = reference @ np.linalg.inv(spans).mT[:, None]
     squares = np.einsum("cpkx,cpkx->cp", gradients, gradients)
-    masses = squares**2 * weights * abs(simplices.determinants(spans))[:, None]
+    volumes = weights * abs(simplices.determinants(spans))[:, None]
     directions = gradients / np.sqrt(squares + 1e-300)[..., None, None]
-    return Density(masses, directions, points @ features.macro.weights[cells])
+    return Density(
+        squares**2 * volumes, volumes, directions, points @ features.macro.weights[cells]
+    )
 
 
 def wall_widths(features: Features, found: Density, cells: IntArray) -> FloatArray:
@@ -83,25 +86,59 @@ def fronts(features: Features, found: Density, cells: IntArray) -> Fronts:
         np.add.at(sums, parents, of_cells)
         return vertices.sum(sums)[vertices.of_cells]
 
-    masses = found.masses[..., None] * found.weights
-    whole = around(masses.sum(axis=1))
-    masses = masses / (whole[parents, None] + 1e-300)
+    def hat_weighted(masses: FloatArray) -> FloatArray:
+        weighted = masses[..., None] * found.weights
+        return weighted / (around(weighted.sum(axis=1))[parents, None] + 1e-300)
+
+    def mean_and_variance(masses: FloatArray) -> tuple[FloatArray, FloatArray]:
+        means = around(np.sum(masses * offsets, axis=1))
+        squares = np.sum(masses * (offsets - means[parents, None]) ** 2, axis=1)
+        return means, around(squares) + 1e-300
+
+    masses = hat_weighted(found.masses)
     outer = np.einsum("cpkx,cpky->cpxy", found.directions, found.directions)
     values, vectors = np.linalg.eigh(around(np.einsum("cpv,cpxy->cvxy", masses, outer)))
     normals = vectors[..., -1]
     # How far each corner of a cell lies beyond each vertex's plane through that vertex.
     beyond = np.einsum("cvkx,cvx->ckv", macro.corners[:, None] - macro.corners[:, :, None], normals)
     offsets = found.weights @ beyond[parents]
-    centres = around(np.sum(masses * offsets, axis=1))
-    spreads = np.sqrt(around(np.sum(masses * (offsets - centres[parents, None]) ** 2, axis=1)))
+    centres, variances = mean_and_variance(masses)
+    hat_centres, hat_variances = mean_and_variance(hat_weighted(found.volumes))
+    # As for a product of two Gaussians, the hat function's own share is taken out.
+    shares = np.minimum(variances / hat_variances, _NARROW**2)
+    centres = (centres - shares * hat_centres) / (1 - shares)
+    spreads = np.sqrt(variances / (1 - shares))
 
     cosines = np.einsum("cvx,cx->cv", normals, normals[:, 0])
     distances = -centres * np.sign(cosines)
-    is_narrow = spreads < _NARROW * macro.diameters[:, None]
+    is_narrow = variances < _NARROW**2 * hat_variances
     is_plane: BoolArray = (values[..., -1] > _ONE_DIRECTION) & (abs(cosines) > _ALIGNED) & is_narrow
     is_plane &= ~(_is_along_wall(features, normals) & (abs(centres) < _OFF_WALL * spreads))
     spread = np.take_along_axis(spreads, abs(distances).argmin(axis=1)[:, None], axis=1)[:, 0]
     is_crossed = (distances.min(axis=1) < spread) & (distances.max(axis=1) > -spread)
+    import os
+
+    if os.environ.get("DBG"):
+        k = (
+            is_crossed
+            & (np.bincount(parents, None, len(macro)) > 0)
+            & (abs(distances).min(1) < 0.5 * macro.diameters)
+        )
+        print(
+            "      crossed",
+            k.sum(),
+            "one",
+            (values[..., -1] > _ONE_DIRECTION).all(1)[k].sum(),
+            "al",
+            (abs(cosines) > _ALIGNED).all(1)[k].sum(),
+            "narrow",
+            is_narrow.all(1)[k].sum(),
+            "all",
+            is_plane.all(1)[k].sum(),
+            np.percentile(spread[k & is_plane.all(1)], [10, 50, 90])
+            if (k & is_plane.all(1)).any()
+            else "",
+        )
     return Fronts(distances, np.where(is_plane.all(axis=1) & is_crossed, spread, np.inf))
 
 

@@ -19,6 +19,7 @@ from goalfem.typing import BoolArray, Element, FloatArray, IntArray
 
 # A cell with more than this share of its macro cell's depth gains as much from bisecting that.
 _THIN = 0.4
+_SMOOTH_MARGIN = 4.0
 
 
 class Slabs:
@@ -47,24 +48,64 @@ class Slabs:
         lengths = lengths / lengths.max(axis=1, keepdims=True) + self._crosses.sum(axis=2)
         return np.where(self._crosses, lengths[..., None], np.inf).argmin(axis=1)
 
-    def shares(self, u: FloatArray, z: FloatArray) -> FloatArray:
-        """Those of each cell's error that lie across its slabs. The rest lies along them."""
-        modes = np.prod([self._highest_modes(each) for each in (u, z)], axis=0)
-        along = np.where(self._crosses.any(axis=2), 0, modes).max(axis=1, initial=0)
-        across = np.take_along_axis(modes, self.across, axis=1) * self.is_thin
-        return across / np.maximum(along + across.sum(axis=1), 1e-300)[:, None]
+    def shares(self, u: FloatArray, z: FloatArray, scales: FloatArray) -> FloatArray:
+        """Those of its macro cell's error that lie across each cell's slabs. It is collective.
 
-    def changes(self, values: FloatArray) -> FloatArray:
-        """By how much a function varies across each slab. It is collective."""
-        sizes = np.linalg.norm(np.ptp(self._on_edges(values), axis=2), axis=2)
-        return np.take_along_axis(sizes, self.across, axis=1) * self.is_thin
+        The rest lies along them. The `scales` are the roots of the matrix's diagonal.
+        """
+        space, macro = self._space, self.macro
+        # The least entry is that of an unknown which no stiffer cell shares.
+        stiffness = space.with_ghosts(scales)[space.fields[0].dofs[: len(self.near)]].min((1, 2))
+        (of_u, u_top, u_range), (of_z, z_top, z_range) = map(self._directions, (u, z))
+        # Refining makes the error of the better resolved function fall the faster.
+        u_lack, z_lack = u_top / (u_range + 1e-300), z_top / (z_range + 1e-300)
+        by_u = (z_lack / (u_lack + z_lack + 1e-300))[:, None]
+        errors = stiffness**2 * u_top * z_top
+        errors /= macro.sums(errors)[macro.parents] + 1e-300
+        return errors[:, None] * (by_u * of_u + (1 - by_u) * of_z)
 
-    def _highest_modes(self, values: FloatArray) -> FloatArray:
-        """Up to a factor, these are the highest differences of equally spaced values."""
+    def bends(self, values: FloatArray) -> FloatArray:
+        """A function's second derivative across each slab, times its distance. It is collective.
+
+        What the thick cells of the same macro cell have too is no layer, and is left out.
+        """
+        samples = self._on_edges(values)
+        chords = np.linspace(samples[:, :, 0], samples[:, :, -1], samples.shape[2], axis=2)
+        gaps = np.linalg.norm(samples - chords, axis=3).max(axis=2, initial=0)
+        seconds = 8 * np.take_along_axis(gaps, self.across, axis=1) / self.thicknesses**2
+        is_thick = ~self.is_thin[:, Towards.FRONTS :].any(axis=1)
+        smooth = self.macro.largest(8 * gaps.max(axis=1) / self.diameters**2 * is_thick)
+        return np.maximum(seconds - _SMOOTH_MARGIN * smooth[self.macro.parents, None], 0) * self.far
+
+    @cached_property
+    def diameters(self) -> FloatArray:
+        return simplices.diameters(self.corners)
+
+    @cached_property
+    def thicknesses(self) -> FloatArray:
+        """They are inf where a cell is not thin."""
+        return np.where(self.is_thin, self.far - self.near, np.inf)
+
+    @cached_property
+    def normals(self) -> FloatArray:
+        """Unit vectors (cell, axis, each of `Towards`)."""
+        spans, rises = (each[:, 1:] - each[:, :1] for each in (self.corners, self.distances))
+        slopes = np.linalg.solve(spans, rises)
+        return slopes / np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)
+
+    def _directions(self, values: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The shares of a function's highest modes across each slab, their norm, and its range.
+
+        Up to a factor, those modes are the highest differences of equally spaced values.
+        """
         samples = self._on_edges(values)
         degree = samples.shape[2] - 1
         signed = [(-1) ** k * math.comb(degree, k) for k in range(degree + 1)]
-        return np.linalg.norm(np.einsum("cepk,p->cek", samples, signed), axis=2)
+        squares = np.sum(np.einsum("cepk,p->cek", samples, signed) ** 2, axis=2)
+        along = np.where(self._crosses.any(axis=2), 0, squares).max(axis=1, initial=0)
+        across = np.take_along_axis(squares, self.across, axis=1) * self.is_thin
+        whole = along + across.sum(axis=1) + 1e-300
+        return across / whole[:, None], whole**0.5, np.ptp(samples, axis=(1, 2)).max(axis=1)
 
     def _on_edges(self, values: FloatArray) -> FloatArray:
         """The first field's values (cell, edge, point, component)."""
