@@ -13,7 +13,7 @@ from goalfem import parallel, progress, signals
 from goalfem.adaptivity.results import Checkpoint, Result, Step
 from goalfem.output import checkpoint, paraview
 from goalfem.output.files import Manifest, prepare_folder, write_atomically
-from goalfem.output.pictures import Pictures, draw_fields, picture_names
+from goalfem.output.pictures import LAYER_PICTURES, Pictures, draw_fields, picture_names
 from goalfem.output.vtu import piece_names, write_pvd, write_pvtu
 from goalfem.output.xdmf import write_xdmf
 from goalfem.reports import run_page
@@ -24,6 +24,7 @@ _SCRIPT = paraview.script_name(_SERIES)
 _CHECKPOINT = "checkpoint"
 _STEP_FILE = re.compile(r"fields/step-(\d+)")
 _PICTURED = re.compile(r"u|p|von_mises|z|z_.*|indicator", re.DOTALL)
+_PROFILED = re.compile(r"u\d*|p|moment|von_mises|z")
 
 
 class ResultFolder:
@@ -233,10 +234,21 @@ class ResultFolder:
         shown = {name: f for name, f in fields.items() if _PICTURED.fullmatch(name)}
         if any(name.startswith("z_") for name in shown):
             shown.pop("z", None)  # it is the first goal's once more
-        self._claim(picture_names(shown).values())
+        first = next(iter(fields), None)  # the solution, whatever the problem calls it
+        in_layer = {n: f for n, f in fields.items() if n == first or _PROFILED.fullmatch(n)}
+        is_layered = result.domain.data.layering is not None
+        self._claim(picture_names([*shown, *(LAYER_PICTURES if is_layered else ())]).values())
         # Stress is shown on the deformed body.
         warp = fields.get("u") if "von_mises" in shown else None
-        pictures = draw_fields(self.path, result.domain, shown, warp=warp, warped=["von_mises"])
+        pictures = draw_fields(
+            self.path,
+            result.domain,
+            shown,
+            warp=warp,
+            warped=["von_mises"],
+            summed=["indicator"],
+            in_layer=in_layer,
+        )
         self._notices += [pictures.failure] if pictures.failure else []
         return pictures
 

@@ -12,7 +12,7 @@ import time
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 from dolfinx import fem
@@ -21,12 +21,18 @@ from mpi4py import MPI
 from goalfem import parallel, signals
 from goalfem.meshes.core import simplices
 from goalfem.meshes.domain import Domain
+from goalfem.meshes.queries.macro_mesh import MacroMesh
+from goalfem.output.layers.zoom import zoom
 from goalfem.output.nodal import NodalMesh, degree_of, is_continuous, on_nodes
 from goalfem.output.painter.jobs import BATCH, Batch, Job
 
 _TIMEOUT_SECONDS = 600
 _ENOUGH_SUBCELLS = {1: 4000, 2: 100_000, 3: 100_000}
 _FINEST_DEGREE = {1: 20, 2: 8, 3: 4}
+_SEGMENTS_PER_DEGREE = 2  # with fewer, a polynomial of high degree shows its facets
+# Thin cells swell the count, while the cells between the layers stay large and of high degree.
+_MOST_SUBCELLS = {1: 4000, 2: 1_500_000, 3: 400_000}
+LAYER_PICTURES: Final = ("layer", "profile")
 _WARP = "\0warp"
 _WORKSPACE = ".goalfem-drawing"
 _PAINTER = [sys.executable, "-P", "-m", "goalfem.output.painter"]
@@ -59,34 +65,53 @@ def draw_fields(
     warp: fem.Function | None = None,
     warped: Collection[str] | None = None,
     labels: Mapping[str, str] | None = None,
+    summed: Collection[str] = (),
+    in_layer: Mapping[str, fem.Function] | None = None,
 ) -> Pictures:
     """Draw the mesh, and each function under its label. All ranks must call this together.
 
-    The displacement `warp` deforms the pictures named in `warped`, or those of all fields.
+    The displacement `warp` deforms the pictures named in `warped`, or those of all fields. Where
+    cells were cut thin, the cell values named in `summed` are added up over each macro cell, and
+    the fields `in_layer` get the `LAYER_PICTURES`.
     """
     functions = dict(fields) if warp is None else {**fields, _WARP: warp}
     jumps = any(degree_of(f) and not is_continuous(f) for f in fields.values())
     degree = _drawing_degree(domain, functions.values())
     nodal = on_nodes(domain, functions, degree, broken=jumps and domain.dim == 1)
 
-    names = picture_names(fields, prefix)
-    arrays = {}
+    names = picture_names([*fields, *LAYER_PICTURES], prefix)
+    arrays, labels = {}, dict(labels or {})
     jobs: dict[str, Job] = {}
+    if domain.data.layering is not None:
+        macro = MacroMesh(domain)
+        # By its volume, a layer would pass for a singular peak, and be left off the colour bar.
+        arrays["cells_shares"] = simplices.diameters(domain.corners[: domain.owned]) ** domain.dim
+        # A solid is opened between macro cells, or slabs would stand out from it like paper.
+        arrays["cells_centres"] = macro.corners.mean(axis=1)[macro.parents]
+        for name in nodal.on_cells.keys() & summed:
+            nodal.on_cells[name] = macro.sums(nodal.on_cells[name][:, 0])[macro.parents, None]
+            labels[name] = f"{labels.get(name, name)}, summed over the slabs of each cut cell"
+    if in_layer and (zoomed := zoom(domain, in_layer)):
+        arrays |= zoomed.arrays
+        place = _place(zoomed.layer["position"], domain)
+        title, layer = f"at the {zoomed.layer['kind']} at {place}", zoomed.layer
+        for kind in LAYER_PICTURES:
+            jobs[kind] = {"kind": kind, "file": names[kind], "title": title, "layer": layer}
     if mesh:
         title = f"mesh, {domain.cell_count:,} cells"
         jobs["mesh"] = {"kind": "mesh", "file": names["mesh"], "title": title}
     if warp is not None:
         arrays["nodes_warp"] = nodal.on_nodes[_WARP]
-    for place, name in enumerate(fields):
+    for number, name in enumerate(fields):
         values = (nodal.on_nodes | nodal.on_cells)[name]
-        key = f"{'nodes' if name in nodal.on_nodes else 'cells'}_{place}"
+        key = f"{'nodes' if name in nodal.on_nodes else 'cells'}_{number}"
         is_scalar = values.shape[1] == 1
         arrays[key] = values[:, 0] if is_scalar else np.linalg.norm(values, axis=1)
         jobs[name] = {
             "kind": "field",
             "file": names[name],
             "array": key,
-            "title": (labels or {}).get(name, name if is_scalar else f"|{name}|"),
+            "title": labels.get(name, name if is_scalar else f"|{name}|"),
             "warped": warp is not None and (warped is None or name in warped),
         }
     return _painted(folder, domain, nodal, arrays, jobs)
@@ -116,12 +141,26 @@ def draw_parts(folder: Path, domain: Domain) -> Pictures:
     return _painted(folder, domain, nodal, arrays, {"parts": job})
 
 
+def _place(position: list[float], domain: Domain) -> str:
+    """A point, to four digits of the domain's size."""
+    decimals = 4 - math.ceil(math.log10(domain.extent.max()))
+    return f"({', '.join(f'{round(x, decimals) + 0.0:.12g}' for x in position)})".replace("-", "−")
+
+
 def _drawing_degree(domain: Domain, functions: Iterable[fem.Function]) -> int:
     """Into how many straight segments each edge is cut, so that polynomials look smooth."""
-    if not domain.is_curved and max(map(degree_of, functions), default=1) <= 1:
+    dim, degrees = domain.dim, [degree for degree in map(degree_of, functions) if degree]
+    if not domain.is_curved and max(degrees, default=1) <= 1:
         return 1
-    affordable = math.ceil((_ENOUGH_SUBCELLS[domain.dim] / domain.cell_count) ** (1 / domain.dim))
-    return min(affordable, _FINEST_DEGREE[domain.dim])
+    own = degrees[0] if degrees else 1
+    affordable = math.ceil((_ENOUGH_SUBCELLS[dim] / domain.cell_count) ** (1 / dim))
+    if domain.data.layering is not None:
+        macro_cells = parallel.total(domain.comm, len(MacroMesh(domain)))
+        wanted = math.ceil((_ENOUGH_SUBCELLS[dim] / macro_cells) ** (1 / dim))
+        most = math.ceil((_MOST_SUBCELLS[dim] / domain.cell_count) ** (1 / dim))
+        affordable = max(affordable, min(wanted, most, _SEGMENTS_PER_DEGREE * own))
+    finest = _FINEST_DEGREE[dim]
+    return min(affordable, finest if dim == 1 else max(finest, _SEGMENTS_PER_DEGREE * own))
 
 
 def _painted(

@@ -28,7 +28,9 @@ def write_pvtu(path: Path, domain: Domain, fields: Mapping[str, fem.Function]) -
     """Write the fields in the degree of u, or if there is no u in the highest of theirs."""
     comm = domain.comm
     leading = [fields["u"]] if "u" in fields else list(fields.values())
-    degree = max([2 if domain.is_curved else 1, *map(degree_of, leading)])
+    # At less than their own degree, thin curved cells would move by more than their thickness.
+    of_shape = 2 if domain.data.layering is None else domain.order
+    degree = max([of_shape if domain.is_curved else 1, *map(degree_of, leading)])
     broken = any(degree_of(function) and not is_continuous(function) for function in leading)
     mesh = on_nodes(domain, fields, degree, broken=broken)
     if domain.parts.regions and "region" not in fields:

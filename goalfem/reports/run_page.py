@@ -18,6 +18,17 @@ _CAPTIONS = {
     "z": "The dual solution: how much a residual at each point matters to the goal.",
     "indicator": "Each cell's share of the estimated error.",
 }
+_OF_THE_LAYER = {
+    "layer": "The solution and the mesh in the layer. The axes give true lengths, and a curved "
+    "wall is unrolled. A solid is cut by the plane of the two directions.",
+    "profile": "The fields on the normal through the marked point; z is the dual solution. "
+    "Grey lines are the borders of the cells.",
+}
+_LAYER_NOTE = (
+    "The last mesh has thin cells. This is the place where the solution and the dual change most "
+    "across them, over the largest area. A layer thinner than a pixel does not show in the "
+    "pictures of the whole domain."
+)
 _COLUMNS = (
     Column("step"),
     Column("dofs", "unknowns"),
@@ -53,8 +64,13 @@ def page(
         drawn = html.figure(plot, "Errors against unknowns.")
         is_single = len(summary["goals"]) == 1
         blocks += [html.heading("Convergence"), html.gallery([drawn]) if is_single else drawn]
+    pictures = dict(pictures or {})
+    if zoomed := [
+        html.figure(pictures.pop(k), v) for k, v in _OF_THE_LAYER.items() if k in pictures
+    ]:
+        blocks += [html.heading("The layer"), html.paragraph(_LAYER_NOTE), html.gallery(zoomed)]
     if pictures or failure:
-        figures = [html.figure(path, _caption(name)) for name, path in (pictures or {}).items()]
+        figures = [html.figure(path, _caption(name)) for name, path in pictures.items()]
         blocks += [html.heading("Pictures"), html.gallery(figures)]
         blocks += [html.paragraph(failure, "note")] if failure else []
     return html.page(summary["title"] or "goalfem result", blocks)

@@ -2,10 +2,14 @@
 
 import json
 import sys
+from functools import cache, partial
 from pathlib import Path
 
+from goalfem.output.painter import layer
 from goalfem.output.painter.jobs import BATCH, Batch
 from goalfem.output.painter.styles import load_arrays
+
+_OF_A_LAYER = {"layer": layer.window, "profile": layer.profile}
 
 
 def main(workspace: Path) -> int | str:
@@ -17,11 +21,13 @@ def main(workspace: Path) -> int | str:
         from goalfem.output.painter.flat import Flat as Painter  # type: ignore[assignment]
     else:
         from goalfem.output.painter.solid import Solid as Painter  # type: ignore[assignment]
-    painter = Painter(arrays, batch["degree"])
+    # It starts the renderer, which may crash. The pictures of a layer come first, and need none.
+    painter = cache(partial(Painter, arrays, batch["degree"]))
     failure: int | str = 0
     for job in batch["jobs"]:
         try:
-            figure = getattr(painter, job["kind"])(job)
+            draw = _OF_A_LAYER.get(job["kind"])
+            figure = draw(arrays, job) if draw else getattr(painter(), job["kind"])(job)
             # Asked for a "tight" box, Matplotlib would draw everything twice.
             box = figure.get_tightbbox().padded(0.1)
             figure.savefig(workspace / "unfinished", format="png", bbox_inches=box, dpi="figure")

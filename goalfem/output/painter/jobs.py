@@ -5,10 +5,20 @@ from typing import Literal, NotRequired, TypedDict
 BATCH = "batch.json"
 
 
+class Layer(TypedDict):
+    """The place that the pictures of a layer show, and the directions of their axes."""
+
+    kind: Literal["wall", "interface", "front"]
+    position: list[float]
+    along: list[float]
+    normal: list[float]
+    fields: list[str]
+
+
 class Job(TypedDict):
     """One picture."""
 
-    kind: Literal["mesh", "field", "parts"]
+    kind: Literal["mesh", "field", "parts", "layer", "profile"]
     file: str
     title: str
     array: NotRequired[str]
@@ -16,6 +26,7 @@ class Job(TypedDict):
     warped: NotRequired[bool]
     regions: NotRequired[list[str]]
     boundaries: NotRequired[list[str]]
+    layer: NotRequired[Layer]
 
 
 class Batch(TypedDict):

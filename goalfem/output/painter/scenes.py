@@ -22,7 +22,9 @@ class Body:
         self.cells = arrays["connectivity"]
         corners = arrays["points"][self.cells[:, : dim + 1], :dim]
         self.sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
-        self.centres = corners.mean(axis=1)
+        self.shares = arrays.get("cells_shares", self.sizes)
+        """How much each cell counts in choosing colours and cuts."""
+        self.centres = arrays.get("cells_centres", corners.mean(axis=1))
         self._plotter = pyvista.Plotter(off_screen=True, lighting="none")
         self._plotter.add_light(pyvista.Light(position=(-0.2, 0.5, 1), light_type="camera light"))
         self._plotter.set_background("white")
@@ -47,8 +49,8 @@ class Body:
     def scale(self, job: Job) -> Scale:
         values, on_cells = self.arrays[job["array"]], job["array"].startswith("cells")
         if on_cells:
-            return Scale.of(values, self.sizes, on_cells)
-        shares = np.repeat(self.sizes, self.cells.shape[1])
+            return Scale.of(values, self.shares, on_cells)
+        shares = np.repeat(self.shares, self.cells.shape[1])
         return Scale.of(values, np.bincount(self.cells.ravel(), shares, len(values)), on_cells)
 
     def outlines(self, points: FloatArray, triangles: IntArray) -> pyvista.PolyData:

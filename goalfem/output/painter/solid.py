@@ -42,14 +42,14 @@ class Solid(Body):
 
             return self._panel(points, add)
 
-        cut_at, kept = self._cut(1 / self.sizes)
+        cut_at, kept = self._cut(1 / self.shares)
         return self._figure(job["title"], [panel(kept | True), panel(kept)], cut_at)[0]
 
     def field(self, job: Job) -> Figure:
         points, title = self.placed(job)
         points, scale, values = self._scaled(points), self.scale(job), self.arrays[job["array"]]
         if job["array"].startswith("cells"):
-            cut_at, kept = self._cut(np.abs(values) / self.sizes)
+            cut_at, kept = self._cut(np.abs(values) / self.shares)
 
             def panel(cells: BoolArray) -> IntArray:
                 def colours(surface: PolyData) -> dict[str, object]:

@@ -25,6 +25,7 @@ INK, PAPER = "#1f3a5f", "#f2f5f9"
 _STRONG = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#7A5195", "#56B4E9", "#8C564B")
 _PALE = ("#c6dbef", "#fdd9b5", "#c7e9c0", "#dadaeb", "#fff3b0", "#f4c7d4", "#b8e6e0", "#d9cbb8")
 _MOST_IN_LEGEND = 24
+_CONSTANT = 1e-12  # of its size: a field that varies less shows only round-off
 
 
 def load_arrays(workspace: Path, ranks: int) -> Arrays:
@@ -54,9 +55,8 @@ class Scale:
             least = np.clip(np.quantile(values[values > 0], 0.01), 1e-6 * high, high / 10)
             norm = colors.LogNorm(least, high)
             return Scale(colormaps["magma_r"], norm, "min" if low < least else "neither")
-        if high - low <= 1e-12 * abs(high):
-            margin = 0.1 * abs(high) or 1.0
-            return Scale(colormaps["viridis"], colors.Normalize(low - margin, high + margin))
+        if high - low <= _CONSTANT * abs(high):
+            return Scale.spanning(values)
 
         # The peak of a singularity would leave all else in one colour.
         order = np.argsort(values)
@@ -67,6 +67,16 @@ class Scale:
         is_cut &= width > 1e-5 * (high - low)
         low, high = np.where(is_cut, bulk + np.array([-0.5, 0.5]) * width, [low, high])
         beyond = ("neither", "min", "max", "both")[is_cut @ [1, 2]]
+        return Scale.spanning(np.array([low, high]), beyond)
+
+    @staticmethod
+    def spanning(values: np.ndarray, beyond: str = "neither") -> "Scale":
+        """The linear one that holds all these values."""
+        values = values[np.isfinite(values)]
+        low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
+        if high - low <= _CONSTANT * abs(high):
+            margin = 0.1 * abs(high) or 1.0
+            return Scale(colormaps["viridis"], colors.Normalize(low - margin, high + margin))
         if min(-low, high) > 0.15 * max(-low, high):
             return Scale(colormaps["RdBu_r"], colors.CenteredNorm(0, max(-low, high)), beyond)
         return Scale(colormaps["viridis"], colors.Normalize(low, high), beyond)
