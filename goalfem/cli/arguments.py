@@ -66,6 +66,9 @@ def _solve(parser: argparse.ArgumentParser) -> None:
     adapt.add_argument(
         "--correct", action=argparse.BooleanOptionalAction, help="add the estimate to the raw value"
     )
+    adapt.add_argument(
+        "--anisotropic", action=argparse.BooleanOptionalAction, help="cut cells thin along layers"
+    )
 
 
 def _converge(parser: argparse.ArgumentParser) -> None:

@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
     ):
         signals.stop_if_asked(comm)
         terminal.stage(f"reading {args.file}")
-        given = {key: getattr(args, key) for key in (*ADAPT_FLAGS, "correct")}
+        given = {key: getattr(args, key) for key in (*ADAPT_FLAGS, "correct", "anisotropic")}
         adapt = {key: value for key, value in given.items() if value is not None}
         case = load(args.file, args.set, adapt=adapt, comm=comm)
         for notice in (*case.notices, *case.problem.domain.notices):

@@ -22,6 +22,18 @@ def space_as_numbered(
     )
 
 
+def has_no_pullback(function: fem.Function) -> bool:
+    """Whether its values in a cell do not depend on that cell's shape."""
+    return function.ufl_element().pullback.is_identity
+
+
+def on_other_geometry(function: fem.Function, mesh: Mesh) -> fem.Function:
+    """The function with the same unknowns on a mesh that has the same cells."""
+    own = function.function_space._cpp_object
+    made = cpp.fem.FunctionSpace_float64(mesh._cpp_object, own.element, own.dofmap)
+    return fem.Function(fem.FunctionSpace(mesh, function.ufl_element(), made), function.x)
+
+
 @cache
 def _element_and_layout(
     element: Element,

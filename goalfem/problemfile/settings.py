@@ -19,6 +19,7 @@ _READERS: dict[str, Callable[[Entry], Any]] = {
     "theta": Entry.positive,
     "estimator": lambda entry: entry.choice(ESTIMATORS),
     "correct": Entry.flag,
+    "anisotropic": Entry.flag,
 }
 
 

@@ -149,8 +149,11 @@ class EnrichedLevel(PrimalLevel):
         ]
         in_cells, on_facets = data_of(forms)
         on_facets += boundary_formulas(self.problem, self.domain, self.goals)
+        at_points = [name for name, e in enrichment.goals.items() if e.assembled.terms.points]
         functions = enrichment.values, richer, duals, enrichment.solver.weights
-        return Anisotropy(enrichment.space, *functions, enrichment.symbols, in_cells, on_facets)
+        return Anisotropy(
+            enrichment.space, *functions, enrichment.symbols, in_cells, on_facets, at_points
+        )
 
     def _dual_approximation(
         self, solution: DiscreteSolution, system: DualSystem, held: ExitStack

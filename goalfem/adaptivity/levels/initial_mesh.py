@@ -18,6 +18,8 @@ from goalfem.meshes.dofmaps.numbering import function_space
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.fitting.fit import fit
 from goalfem.meshes.fitting.peaks import expose_peaks
+from goalfem.meshes.refinement.layered import without_layers
+from goalfem.notices import notify
 from goalfem.progress import doing
 from goalfem.solvers.discrete.balance import with_null_space
 from goalfem.solvers.discrete.penalties import with_enough_penalty
@@ -51,7 +53,11 @@ def first_mesh(
     problem: Problem, goals: Mapping[str, Goal], degree: int, resumed: Domain | None
 ) -> FirstMesh:
     """The problem's mesh fitted to all data, or the `resumed` one with the same notices."""
-    problem, domain = with_inner_parts(problem, problem.domain)
+    domain = problem.domain
+    if domain.data.layering is not None:
+        notify("The thin cells of the given mesh are merged again, and cut anew where they pay.")
+        domain = without_layers(domain)
+    problem, domain = with_inner_parts(problem, domain)
     u = fem.Function(function_space(domain.mesh, problem.element_of(degree), domain.has_ghosts))
     stated = [checked_form(problem, u, domain, degree)]
     probes: list[FloatArray] = []  # a derivative can change by any amount on the way to a corner

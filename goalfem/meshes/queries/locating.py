@@ -8,6 +8,7 @@ from dolfinx import fem, geometry
 from mpi4py import MPI
 
 from goalfem import parallel
+from goalfem.dolfinx_api.spaces import has_no_pullback, on_other_geometry
 from goalfem.errors import InputError, format_point
 from goalfem.meshes.core import simplices
 from goalfem.meshes.core.arrays import FILE_PRECISION
@@ -30,13 +31,16 @@ def locate(domain: Domain, point: Sequence[float] | FloatArray) -> tuple[IntArra
     at = _checked(domain, np.reshape(np.asarray(point, dtype=float), (1, -1)))[0]
     slack = FILE_PRECISION * (domain.extent + np.abs(at)) + 2 * domain.geometry_map.deviation
     cells = _candidates(domain, at, slack)
-    found = _PullBack(_nodes(domain, cells), at)
+    if _is_thin_and_curved(domain):
+        found = _PullBack(domain.corners_of(cells), _straightened(domain, cells, at))
+    else:
+        found = _PullBack(_nodes(domain, cells), at)
     if parallel.anywhere(domain.comm, found.inside):
         return cells[found.inside], found.reference[found.inside]
 
     gaps, nearest = found.nearest(slack)
     true_gaps = gaps
-    if len(domain.geometry_map):
+    if len(domain.geometry_map) and not _is_thin_and_curved(domain):
         straight = lagrange_nodes(domain.dim, domain.geometry_map.degree) @ domain.corners[cells]
         true_nodes = domain.geometry_map.place(domain.data.curved_cell[cells], straight)
         true_gaps = np.minimum(gaps, _PullBack(true_nodes, at).nearest(slack)[0])
@@ -77,6 +81,10 @@ def values_at(function: fem.Function, domain: Domain, points: Sequence | np.ndar
     tree = geometry.bb_tree(domain.mesh, domain.dim, padding=0.0, entities=owned)
     sums = np.zeros((len(rows), 1 + int(np.prod(function.ufl_shape))))
 
+    is_straightened = _is_thin_and_curved(domain) and has_no_pullback(function)
+    shape = domain.with_order(1) if is_straightened else domain
+    function = on_other_geometry(function, domain.straight) if is_straightened else function
+
     def add(which: IntArray, cells: IntArray, at: FloatArray) -> None:
         if len(cells):
             values = function.eval(padded(at).T, cells).reshape(len(cells), -1)
@@ -85,11 +93,12 @@ def values_at(function: fem.Function, domain: Domain, points: Sequence | np.ndar
     for first in range(0, len(rows) if domain.owned else 0, _CHUNK):
         boxes = geometry.compute_collisions_points(tree, padded(rows[first : first + _CHUNK]).T)
         which = first + np.repeat(np.arange(len(boxes.offsets) - 1), np.diff(boxes.offsets))
-        inside = _PullBack(_nodes(domain, boxes.array), rows[which]).inside
-        add(which[inside], boxes.array[inside], rows[which[inside]])
+        at = _straightened(domain, boxes.array, rows[which]) if is_straightened else rows[which]
+        inside = _PullBack(_nodes(shape, boxes.array), at).inside
+        add(which[inside], boxes.array[inside], at[inside])
     for missed in np.flatnonzero(domain.comm.allreduce(sums[:, 0].copy()) == 0):
         cells, reference = locate(domain, rows[missed])
-        add(np.full(len(cells), missed), cells, _push_forward(_nodes(domain, cells), reference)[0])
+        add(np.full(len(cells), missed), cells, _push_forward(_nodes(shape, cells), reference)[0])
     domain.comm.Allreduce(MPI.IN_PLACE, sums)
     return (sums[:, 1:] / sums[:, :1]).reshape(len(rows), *function.ufl_shape)
 
@@ -127,6 +136,24 @@ def _candidates(domain: Domain, point: FloatArray, slack: FloatArray) -> IntArra
     bulge = (high - low).max(axis=1, keepdims=True) + slack
     near[curved] = ((low - bulge <= point) & (point <= high + bulge)).all(axis=1)
     return np.flatnonzero(near).astype(np.int32)
+
+
+def _is_thin_and_curved(domain: Domain) -> bool:
+    """Such a cell bends by many times its thickness, so Newton's method would not find its way."""
+    return domain.is_curved and domain.data.layering is not None
+
+
+def _straightened(domain: Domain, cells: IntArray, points: FloatArray) -> FloatArray:
+    """The straight point that the true shape of each of these cells takes to its point."""
+    shape, points = domain.geometry_map, np.broadcast_to(points, (len(cells), domain.dim)).copy()
+    curved = np.flatnonzero(domain.data.curved_cell[cells] >= 0)
+    pairs = np.column_stack([domain.data.curved_cell[cells[curved]], points[curved]])
+    distinct, numbers = simplices.number_rows(pairs)
+    own = distinct[:, 0].astype(int)
+    nodes = lagrange_nodes(domain.dim, shape.degree) @ shape.corners[own] + shape.shifts[own]
+    weights = _PullBack(nodes, distinct[:, 1:]).weights
+    points[curved] = np.einsum("ck,ckx->cx", weights, shape.corners[own])[numbers]
+    return points
 
 
 def _nodes(domain: Domain, cells: IntArray) -> FloatArray:

@@ -55,7 +55,9 @@ class LinearSolver:
         self._operator = Operator(matrix, self._options, space, fixed, previous, shared)
         self._owns_multigrid = shared is None
         self._ksp: PETSc.KSP | None = None
-        self._defaults = ordering(dim, matrix.getSize()[0])
+        # Layers of thin tetrahedra mislead the minimum degree, by up to 20 times.
+        is_layered = dim == 3 and space is not None and space.domain.data.layering is not None
+        self._defaults = {} if is_layered else ordering(dim, matrix.getSize()[0])
         self._methods = self._choose_methods(is_warm)
         self.iterations = 0
         self.residual: FloatArray = np.empty(0)

@@ -1,6 +1,6 @@
 """All that one level shows of layers. Each part is worked out only if it is asked for."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -39,6 +39,8 @@ class Anisotropy:
     in_cells: Sequence[Expr]
     on_facets: Sequence[Expr]
     """The formulas of the problem and its goals."""
+    at_points: Collection[str]
+    """The goals that take values at points."""
 
     @cached_property
     def macro(self) -> MacroMesh:
@@ -64,7 +66,9 @@ class Anisotropy:
         volumes = self.space.domain.volumes[:, None]
         of_u = volumes * (diffusion + bending[:, None]) * slabs.bends(self.u)
         return {
-            name: hidden(slabs, self.features, of_u * slabs.bends(z), degree)
+            name: hidden(
+                slabs, self.features, of_u * slabs.bends(z), degree, name in self.at_points
+            )
             for name, z in self.duals.items()
         }
 

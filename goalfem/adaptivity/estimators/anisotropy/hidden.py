@@ -55,8 +55,10 @@ class Hidden:
     round_off: float
 
 
-def hidden(slabs: Slabs, features: Features, energies: FloatArray, degree: int) -> Hidden:
-    """`energies` are those across the slabs. It is collective."""
+def hidden(
+    slabs: Slabs, features: Features, energies: FloatArray, degree: int, has_points: bool
+) -> Hidden:
+    """`energies` are those across the slabs. A goal that `has_points` feels where the true wall lies. It is collective."""
     domain, felt = slabs.macro.domain, felt_ratio(degree)
     corners = {}
     if len(slabs.levels[Towards.WALLS]):
@@ -72,7 +74,9 @@ def hidden(slabs: Slabs, features: Features, energies: FloatArray, degree: int) 
     error = tails.sum() + sum(each.errors.sum() for each in corners.values())
     # The nodes of a curved cell are each rounded on their own.
     blurred = domain.reach * domain.order if domain.is_curved else slabs.diameters
-    round_off = _EPSILON * blurred * np.sum(energies / thicknesses, axis=1)
+    round_off = (_EPSILON * blurred + has_points * domain.geometry_map.deviation) * np.sum(
+        energies / thicknesses, axis=1
+    )
     return Hidden(corners, tails, *(parallel.total(domain.comm, e) for e in (error, round_off)))
 
 

@@ -116,29 +116,6 @@ def fronts(features: Features, found: Density, cells: IntArray) -> Fronts:
     is_plane &= ~(_is_along_wall(features, normals) & (abs(centres) < _OFF_WALL * spreads))
     spread = np.take_along_axis(spreads, abs(distances).argmin(axis=1)[:, None], axis=1)[:, 0]
     is_crossed = (distances.min(axis=1) < spread) & (distances.max(axis=1) > -spread)
-    import os
-
-    if os.environ.get("DBG"):
-        k = (
-            is_crossed
-            & (np.bincount(parents, None, len(macro)) > 0)
-            & (abs(distances).min(1) < 0.5 * macro.diameters)
-        )
-        print(
-            "      crossed",
-            k.sum(),
-            "one",
-            (values[..., -1] > _ONE_DIRECTION).all(1)[k].sum(),
-            "al",
-            (abs(cosines) > _ALIGNED).all(1)[k].sum(),
-            "narrow",
-            is_narrow.all(1)[k].sum(),
-            "all",
-            is_plane.all(1)[k].sum(),
-            np.percentile(spread[k & is_plane.all(1)], [10, 50, 90])
-            if (k & is_plane.all(1)).any()
-            else "",
-        )
     return Fronts(distances, np.where(is_plane.all(axis=1) & is_crossed, spread, np.inf))
 
 
