@@ -251,4 +251,5 @@ def _witness_check(witnessed: Estimate, now: Estimate, bound: float) -> Check:
     finding = f"{where}, a further degree changed the value by {abs(witnessed.witness_change):.1e}."
     if math.isinf(bound):
         return Check("witness", False, f"{finding} It found more than the degree before it.")
-    return Check("witness", True, f"{finding} The bar covers that, and what is left after it.")
+    covered = "that" if witnessed is now else "that, scaled to the last mesh"
+    return Check("witness", True, f"{finding} The bar covers {covered}, and what is left after it.")

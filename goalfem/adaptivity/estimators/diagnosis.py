@@ -107,7 +107,8 @@ def diagnose_mesh(domain: Domain, last: Diagnosis) -> Diagnosis:
         return Diagnosis({known.name: known})
     aspects = simplices.aspect_ratios(MacroMesh(domain).corners)
     aspect = parallel.largest(domain.comm, aspects)
-    finding = f"The slenderest cell is {aspect:,.0f} times as long as it is high."
+    uncut = " of the first mesh" if domain.data.layering is None else ", before it is cut,"
+    finding = f"The slenderest cell{uncut} is {aspect:,.0f} times as long as it is high."
     if aspect > _NEEDLE:
         finding += " Such a cell can hide a singularity from both degrees."
     return Diagnosis().with_check("cell shapes", aspect <= _NEEDLE, finding)

@@ -15,6 +15,8 @@ from goalfem.typing import FloatArray
 # No cell's indicator counts less than this share of the mean in the remainder, lest a decay that is
 # small by chance hide it. Without it, inclusion takes up to 13 times the unknowns.
 _LEAST_REMAINDER_WEIGHT = 0.6
+# What thin cells hide counts so many times in the remainder. The indicators' own part of that is
+# about twice their error too.
 _HIDDEN_WEIGHT = 2.0
 
 
@@ -34,6 +36,8 @@ class Indicators:
     divergence: Divergence | None = None
     decays: Decays | None = None
     """Those of the coefficients of u and z, at the vertices."""
+    geometry: FloatArray | float = 0.0
+    """The part of `to_reduce` that comes from the cells' shapes and sizes."""
     hidden: float = 0.0
     """The part of the predicted remainder that no cell's indicator holds."""
 
@@ -41,10 +45,16 @@ class Indicators:
     def to_reduce(self) -> FloatArray:
         return self.cells if self.remainder is None else self.remainder
 
+    @property
+    def without_geometry(self) -> FloatArray:
+        return self.to_reduce - self.geometry
+
     def with_witness(self, comm: MPI.Comm, shares: FloatArray) -> "Indicators":
         """Half of the remainder is put where a further degree finds it. `shares` sum to 1."""
         whole = parallel.total(comm, self.to_reduce)
-        return replace(self, remainder=(self.to_reduce + whole * shares) / 2)
+        return replace(
+            self, remainder=(self.to_reduce + whole * shares) / 2, geometry=self.geometry / 2
+        )
 
     def with_geometry(self, comm: MPI.Comm, shares: FloatArray, error: float) -> "Indicators":
         """Nothing corrects the shape's error, so once too large it weighs as much as all others."""
@@ -54,7 +64,8 @@ class Indicators:
             return cells + shares * (parallel.total(comm, cells) or 1.0)
 
         remainder = None if self.remainder is None else added(self.remainder)
-        return replace(self, cells=added(self.cells), remainder=remainder)
+        geometry = added(self.to_reduce) - self.to_reduce
+        return replace(self, cells=added(self.cells), remainder=remainder, geometry=geometry)
 
 
 def with_hidden(

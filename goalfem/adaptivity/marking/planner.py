@@ -10,7 +10,8 @@ from goalfem.adaptivity.estimators.anisotropy.evidence import Anisotropy
 from goalfem.adaptivity.estimators.indicators import Indicators
 from goalfem.adaptivity.marking import strategies
 from goalfem.adaptivity.marking.degree_raising import left_by_a_degree, pays_to_raise
-from goalfem.adaptivity.marking.directions import Directions
+from goalfem.adaptivity.marking.directions.directions import Directions
+from goalfem.adaptivity.marking.directions.errors import Errors
 from goalfem.adaptivity.marking.grading import grading
 from goalfem.adaptivity.plan import Demand, Forecast, Overshoot, RefinementPlan
 from goalfem.errors import format_point
@@ -133,11 +134,10 @@ class Planner:
         if self.anisotropy is None:
             return None
         weights = self._weights(indicators, demand.reductions)
-        directions = Directions(self.anisotropy, self.degree, indicators, weights)
-        directions.begin_walls(_combined(indicators, weights), cells)
-        if not directions.begins_at(cells):
+        directions = Directions(Errors(self.anisotropy, indicators, weights), self.degree, cells)
+        if not directions.share_begun(cells * 1.0):
             return None
-        return RefinementPlan(np.zeros(len(cells)), self.degree, directions=directions.cuts())
+        return RefinementPlan(np.zeros(len(cells)), self.degree, directions=directions.draft.cuts())
 
     def _smaller_budget(self, last: Overshoot, max_dofs: int) -> float:
         fits = (max_dofs - self.dofs) / (last.dofs - self.dofs)
@@ -159,13 +159,15 @@ class Planner:
             return uniform
 
         weights = self._weights(indicators, reductions)
-        combined, directions = _combined(indicators, weights), None
-        if self.anisotropy is not None:
-            directions = Directions(self.anisotropy, self.degree, indicators, weights)
-            directions.begin_walls(combined)
-            directions.follow_fronts(combined)
+        combined = np.sum([w * indicators[name].to_reduce for name, w in weights.items()], axis=0)
+        seen = self.anisotropy
+        directions = seen and Directions(Errors(seen, indicators, weights), self.degree)
         is_small = not self.number and uniform_dofs <= min(_CHEAP_UNKNOWNS, budget)
-        if is_small and self.marking.strategy == "aim" and not (directions and directions.cuts()):
+        if (
+            is_small
+            and self.marking.strategy == "aim"
+            and not (directions and directions.draft.has_begun)
+        ):
             return uniform
         plan = replace(uniform, obstacle=self._drop_unsplittable(combined))
         if self.marking.strategy == "aim":
@@ -203,16 +205,14 @@ class Planner:
         if directions is None:
             errors = (combined * ~self._touching(rows[:, :-1]))[None]
         else:
-            rows = directions.graded(rows)
-            directions.expose_hidden()
-            directions.ring_ridges()
-            rows = np.concatenate([rows, directions.rows()])
+            rows, more = directions.grade(rows), directions.draft.gradings()
+            rows = np.concatenate([rows, more])
             is_hopeful = forecast.idle < _MOST_IDLE
             if is_hopeful and directions.share_begun(combined) > _MOSTLY_SINGULAR:
                 # What a layer that no cell resolves spreads around it will go with it.
-                plan = replace(plan, halvings=0 * combined, gradings=directions.rows())
+                plan = replace(plan, halvings=0 * combined, gradings=more)
                 forecast = replace(forecast, begins_layers=True)
-                return replace(plan, directions=directions.cuts(), forecast=forecast)
+                return replace(plan, directions=directions.draft.cuts(), forecast=forecast)
             errors = directions.split(rows[:, :-1], is_hopeful) * (combined > 0)
         rest = parallel.total(comm, errors)
         singular = max(whole - rest, 0.0)
@@ -226,16 +226,18 @@ class Planner:
         rate = self.rate + 2 * all(each.remainder is not None for each in goals)
         degree, gain = self.degree, 1.0
         if (
-            left := self._left_if_raised(errors, goals, rate * efficiency, target, growth)
+            left := self._left_if_raised(
+                errors, goals, rate * efficiency, len(goals) ** 0.5, growth
+            )
         ) is not None:
             dearer, gain = (1 + 1 / degree) ** dim, rest / parallel.total(comm, left)
             errors, degree, rate = left, degree + 1, rate + 2
             growth = strategies.Growth(1.0, *(max(each / dearer, 1.0) for each in growth[1:]))
         reduction = max(rest / gain / target, 1.0) ** (1 / efficiency)
         aim = strategies.aim(comm, errors, dim, rate, reduction, growth)
-        has_begun = directions is not None and directions.has_begun
+        has_begun = directions is not None and directions.draft.has_begun
         if directions is not None:
-            directions.cut_further(aim.halvings[1:])
+            directions.cut_further(aim.halvings)
 
         # Less than a whole halving would not show how fast a vertex's indicator falls.
         tracked = [vertex.point for each in goals for vertex in each.tracker.vertices]
@@ -246,7 +248,7 @@ class Planner:
         expected = gain * aim.reduction if is_foreseen else 1.0
         forecast = replace(forecast, reduction=expected, efficiency=efficiency)
         plan = replace(plan, halvings=halvings, degree=degree, gradings=rows, forecast=forecast)
-        return replace(plan, directions=directions and directions.cuts())
+        return replace(plan, directions=directions and directions.draft.cuts())
 
     def _left_if_raised(
         self,
@@ -322,10 +324,6 @@ class Planner:
             f"The cells at {format_point(point)} are too small to be split again in "
             "floating point. Coordinates are finest at the origin: put the singularity there."
         )
-
-
-def _combined(indicators: Mapping[str, Indicators], weights: Mapping[str, float]) -> FloatArray:
-    return np.sum([each * indicators[name].to_reduce for name, each in weights.items()], axis=0)
 
 
 def _half_as_deep(gradings: FloatArray | None) -> FloatArray | None:

@@ -60,13 +60,16 @@ class CellSymbols:
     def __init__(self, form: ufl.Form, u: fem.Function, domain: Domain) -> None:
         self._form, self._u, self.domain = _numbered(form), u, domain
 
-    def has_length_scale(self, of_layers: bool = False) -> bool:
-        """False if the signature of the form rules out waves, or else layers."""
-        question = "layers" if of_layers else "waves", _place(self._u, self._form)
+    def has_length_scale(self, of_layers: bool = False, in_all: bool = True) -> bool:
+        """False if the signature of the form rules out waves, or else layers.
+
+        A component that is a mere multiplier does that, if the symbol must hold `in_all`.
+        """
+        question = "layers" if of_layers else "waves", in_all, _place(self._u, self._form)
         return _asked(
             self._form,
             question,
-            lambda form: symbol.has_length_scale(_derivative(form, self._u), of_layers),
+            lambda form: symbol.has_length_scale(_derivative(form, self._u), of_layers, in_all),
         )
 
     @cached_property

@@ -37,8 +37,8 @@ class Symbol[T: (Expr, FloatArray)](NamedTuple):
     """That of the facets which have such a reaction. Inner ones share it between two sides."""
 
 
-def has_length_scale(jacobian: ufl.Form, of_layers: bool = False) -> bool:
-    """Whether terms of different orders can balance, and no component is a mere multiplier.
+def has_length_scale(jacobian: ufl.Form, of_layers: bool = False, in_all: bool = True) -> bool:
+    """Whether terms of different orders can balance; and if `in_all`, no component is a mere multiplier.
 
     Convection alone makes layers, but no waves.
     """
@@ -47,7 +47,7 @@ def has_length_scale(jacobian: ufl.Form, of_layers: bool = False) -> bool:
     for (_, component, _), symbol in _symbols(jacobian).items():
         present = {name for name, each in symbol._asdict().items() if _is(each)}
         orders.setdefault(component, set()).update(present - ignored)
-    return all(orders.values()) and any(len(each) > 1 for each in orders.values())
+    return (all(orders.values()) or not in_all) and any(len(each) > 1 for each in orders.values())
 
 
 def symbol_form(jacobian: ufl.Form, test: Expr) -> ufl.Form:

@@ -78,7 +78,7 @@ class Anisotropy:
         A layer along the flow is taken to have grown over that `length`.
         """
         macro, dim = self.macro, self.space.domain.dim
-        if not self.symbols.has_length_scale(of_layers=True):
+        if not self.symbols.has_length_scale(of_layers=True, in_all=False):
             return np.full((len(macro), dim + 1), np.inf)
         cells, _, facets = macro.pairs(Towards.WALLS)
         parents, widths = macro.parents[cells], np.full((len(macro), dim + 1), np.inf)

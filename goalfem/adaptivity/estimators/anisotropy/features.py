@@ -45,7 +45,12 @@ class Features:
     def least_at_corners(self, values: FloatArray) -> FloatArray:
         """For each corner of each cell, the least of the values (cell, corner) at that vertex."""
         vertices = self.shared(1)
-        return vertices.least(values)[vertices.of_cells]
+        return vertices.least(np.broadcast_to(values, vertices.of_cells.shape))[vertices.of_cells]
+
+    def sum_at_corners(self, values: FloatArray) -> FloatArray:
+        """Likewise their sum."""
+        vertices = self.shared(1)
+        return vertices.sum(np.broadcast_to(values, vertices.of_cells.shape))[vertices.of_cells]
 
     @cached_property
     def walls(self) -> BoolArray:

@@ -16,9 +16,8 @@ import numpy as np
 from goalfem import parallel
 from goalfem.adaptivity.estimators.anisotropy.features import Features
 from goalfem.adaptivity.estimators.anisotropy.slabs import Slabs
-from goalfem.meshes.core import simplices
 from goalfem.meshes.core.layering import Towards
-from goalfem.typing import BoolArray, FloatArray
+from goalfem.typing import FloatArray
 
 # A right angle in a reaction-diffusion layer hides 0.27 of the square of its width.
 _CORNER_SHARE = 0.25

@@ -1,0 +1,1 @@
+"""MARK for thin cells: where to begin layers, and which slabs to cut further."""

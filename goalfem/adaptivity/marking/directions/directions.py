@@ -1,0 +1,63 @@
+"""What the planner asks about thin cells, in the order in which it does.
+
+Each cell's error is split into a part along its slabs, which bisecting the macro cell reduces, and
+a part across each, which one more cut reduces. The planner then aims for equal errors in all.
+"""
+
+import numpy as np
+
+from goalfem import parallel
+from goalfem.adaptivity.marking.directions import ridges
+from goalfem.adaptivity.marking.directions.draft import Draft
+from goalfem.adaptivity.marking.directions.errors import Errors
+from goalfem.adaptivity.marking.directions.fronts import follow_fronts
+from goalfem.adaptivity.marking.directions.slabs import SlabMarking
+from goalfem.adaptivity.marking.directions.walls import begin_walls
+from goalfem.meshes.refinement.refine import among
+from goalfem.typing import BoolArray, FloatArray
+
+
+class Directions:
+    """It begins the layers that it finds, and any at the `demanded` cells. It is collective."""
+
+    def __init__(self, errors: Errors, degree: int, demanded: BoolArray | None = None) -> None:
+        self._errors, self._degree, self._macro = errors, degree, errors.seen.macro
+        self.draft = draft = Draft(errors.seen.features)
+        self._slabs = errors.seen.slabs and SlabMarking(draft, errors, errors.seen.slabs)
+        self._is_singular = np.zeros(len(self._macro), dtype=bool)
+        begin_walls(draft, errors, degree, demanded)
+        follow_fronts(draft, errors)
+
+    def share_begun(self, of_cells: FloatArray) -> float:
+        """The share of these values that lies in new layers."""
+        comm, begun = self._macro.domain.comm, of_cells[self.draft.is_begun[self._macro.parents]]
+        return parallel.total(comm, begun) / (parallel.total(comm, of_cells) or 1.0)
+
+    def grade(self, rows: FloatArray) -> FloatArray:
+        """Plan for corners, edges and tails. Gives those singular vertices that are left."""
+        rows = ridges.singular_vertices(self.draft, self._errors, rows)
+        ridges.hidden_corners(self.draft, self._errors, self._degree)
+        self._is_singular = ridges.ends_of_layers(self.draft, self._errors)
+        if self._slabs is not None:
+            self._slabs.cut_tails()
+        return rows
+
+    def split(self, graded: FloatArray, is_hopeful: bool) -> FloatArray:
+        """The errors (direction, owned cell): along the slabs, and then across each of `Towards`.
+
+        There is none at the `graded` vertices; nor, if `is_hopeful`, where new cuts should take it.
+        """
+        macro, errors = self._macro, self._errors
+        is_graded = np.zeros(len(macro.domain.points), dtype=bool)
+        is_graded[among(macro.domain.points, graded)] = True
+        is_singular = self._is_singular & is_hopeful
+        is_taken = self.draft.is_begun & is_hopeful | is_singular | is_graded[macro.vertices].any(1)
+        along = (errors.along * ~is_taken / macro.sizes)[macro.parents]
+        if self._slabs is None:
+            return along[None]
+        return np.vstack([along, self._slabs.evened(errors.across * ~is_singular[macro.parents])])
+
+    def cut_further(self, halvings: FloatArray) -> None:
+        """By halvings in the shape of `split`."""
+        if self._slabs is not None:
+            self._slabs.cut_further(halvings[1:])

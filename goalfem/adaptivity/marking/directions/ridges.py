@@ -1,0 +1,133 @@
+"""Grading towards corners and edges: by rings of cuts, or by bisecting the macro mesh.
+
+Rings cost a quarter as much in 2D. Along an edge in 3D they are the only way, as they keep the
+cells' length. But they never narrow a cell's angle, and they do not help to place a front.
+"""
+
+import numpy as np
+
+from goalfem import parallel
+from goalfem.adaptivity.estimators.anisotropy.hidden import felt_ratio
+from goalfem.adaptivity.marking.directions.draft import RATIO, Draft
+from goalfem.adaptivity.marking.directions.errors import NEGLIGIBLE, Errors
+from goalfem.meshes.core.layering import Towards, parts_of
+from goalfem.meshes.refinement.refine import among
+from goalfem.typing import BoolArray, FloatArray
+
+# The square of a kink in radians. The corners of a polygon that stands for a curve have less.
+_SHARP = 0.01
+# A ridge's own error counts from so many times what is negligible, since its cells have others too.
+_RIDGE_SHARE = 2.0
+# So many rings are added in a step, where no rate says how many are needed.
+_RINGS = 3
+# In widths of a corner layer. Beyond it nothing varies, and every other ring is left out.
+_CORNER_REACH = 20.0
+
+
+def singular_vertices(draft: Draft, errors: Errors, rows: FloatArray) -> FloatArray:
+    """Of the rows (singular vertex, halvings), those that are for the macro mesh.
+
+    A singular edge gets rings instead, and so does a corner that has some.
+    """
+    seen, macro, domain = errors.seen, errors.seen.macro, errors.seen.space.domain
+    if not len(rows) or (domain.dim == 2 and seen.slabs is None):
+        return rows
+    places, depths = (
+        [among(domain.points, row[None, :-1]) for row in rows],
+        np.zeros(len(domain.points)),
+    )
+    for row, own in zip(rows, places, strict=True):
+        depths[own] = np.maximum(depths[own], row[-1])
+    # An error across a layer stays as its cells get shorter, and so looks singular.
+    across = macro.sums(errors.across[Towards.FRONTS :].sum(axis=0))
+    is_across = seen.features.sum_at_corners((2 * across - macro.sums(errors.cells))[:, None]) > 0
+    depths[macro.vertices[is_across]] = 0
+
+    halvings = depths[macro.vertices[:, parts_of(domain.dim, Towards.RIDGES)]].min(axis=2)
+    if parallel.anywhere(domain.comm, halvings):
+        old = draft.old.widths[Towards.RIDGES]
+        chosen = (halvings > 0) & (
+            seen.features.ridges > 0 if domain.dim == 3 else np.isfinite(old)
+        )
+        # The tracker counts halvings by volume, of which a ring shrinks two dimensions.
+        halvings *= np.where(np.isinf(old), 1, domain.dim / 2)
+        sizes = _sizes(draft, errors)
+        draft.begin(Towards.RIDGES, chosen, sizes / np.maximum(2**halvings, RATIO), sizes)
+        is_ringed = draft.at_corners(Towards.RIDGES, np.where(chosen, 0.0, np.inf)) == 0
+        depths[macro.vertices[is_ringed]] = 0
+    is_left = np.zeros(len(depths), dtype=bool)
+    is_left[macro.vertices] = depths[macro.vertices] > 0
+    return rows[domain.comm.allreduce(np.array([is_left[own].any() for own in places], int)) > 0]
+
+
+def hidden_corners(draft: Draft, errors: Errors, degree: int) -> None:
+    """Grade down to the width of the corner layers that matter."""
+    dim, macro = errors.seen.space.domain.dim, errors.seen.macro
+    for name in errors.weights if errors.seen.hidden else ():
+        # An edge costs more than a corner, so it may take a larger share.
+        allowed = NEGLIGIBLE * (dim - 1) * errors.indicators[name].tolerance
+        for towards, corners in errors.seen.hidden[name].corners.items():
+            chosen = corners.errors > errors.least_that_counts(corners.errors, allowed)
+            first = felt_ratio(degree + 1) / 2 * corners.widths
+            if towards == Towards.RIDGES:
+                draft.grade(chosen, first)
+            else:
+                last = np.minimum(_CORNER_REACH * corners.widths, macro.diameters[:, None] / 2)
+                _ring(draft, errors, chosen, first, last, _has_front(draft, errors))
+
+
+def ends_of_layers(draft: Draft, errors: Errors) -> BoolArray:
+    """Grade towards the ridges where thin cells are rough, or too long.
+
+    Gives the macro cells whose error that takes away.
+    """
+    seen, macro, dim = errors.seen, errors.seen.macro, errors.seen.space.domain.dim
+    if seen.slabs is None:
+        return np.zeros(len(macro), dtype=bool)
+    ridges = seen.features.shared(dim - 1)
+
+    def around(values: FloatArray) -> FloatArray:
+        return ridges.sum(np.broadcast_to(values[:, None], ridges.of_cells.shape))[ridges.of_cells]
+
+    whole, is_thin = around(macro.sums(errors.cells)), seen.slabs.is_thin[:, Towards.FRONTS :]
+    is_new = np.isinf(draft.old.widths[Towards.WALLS]) & np.isfinite(draft.widths[Towards.WALLS])
+    chosen = (seen.features.ridges > _SHARP) & (whole > _RIDGE_SHARE * errors.negligible)
+    chosen &= (around(macro.sums(is_thin.sum(axis=1))) > 0) & (around(is_new.sum(axis=1)) == 0)
+    is_singular = chosen & errors.is_rough(parts_of(dim, Towards.RIDGES))
+    # Two layers meet badly in long cells, unless the facet between those bisects the angle.
+    has_rings = np.isfinite(draft.widths[Towards.RIDGES])
+    is_long = chosen & ~has_rings & (around(errors.along) > whole / 2)
+    sizes, by_bisection = _sizes(draft, errors), _has_front(draft, errors)
+    if dim == 2:
+        by_bisection |= is_singular & ~has_rings
+    _ring(draft, errors, is_singular | is_long, sizes / RATIO**_RINGS, sizes, by_bisection)
+    return is_singular.any(axis=1)
+
+
+def _ring(
+    draft: Draft,
+    errors: Errors,
+    chosen: BoolArray,
+    first: FloatArray,
+    last: FloatArray,
+    by_bisection: BoolArray,
+) -> None:
+    macro = errors.seen.macro
+    if macro.domain.dim == 2:
+        draft.grade(chosen & by_bisection, first)
+    chosen = chosen & ~by_bisection
+    is_new = chosen & np.isinf(draft.widths[Towards.RIDGES])
+    draft.begin(Towards.RIDGES, chosen, first, last)
+    draft.begin(Towards.RIDGES, is_new, last, macro.diameters[:, None] / 4, step=2)
+
+
+def _has_front(draft: Draft, errors: Errors) -> BoolArray:
+    """Which corners of a plane mesh a front ends at."""
+    if errors.seen.space.domain.dim == 3:
+        return np.zeros(draft.widths[Towards.RIDGES].shape, dtype=bool)
+    return np.isfinite(draft.at_corners(Towards.FRONTS, draft.widths[Towards.FRONTS]))
+
+
+def _sizes(draft: Draft, errors: Errors) -> FloatArray:
+    """Those of the cells at each ridge."""
+    return np.minimum(errors.seen.macro.diameters[:, None] / 2, draft.old.widths[Towards.RIDGES])

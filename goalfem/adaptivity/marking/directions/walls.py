@@ -1,0 +1,48 @@
+"""Beginning layers along walls. The symbol gives a width where it can, and else u and z show it."""
+
+import numpy as np
+
+from goalfem import parallel
+from goalfem.adaptivity.marking.directions.draft import RATIO, Draft
+from goalfem.adaptivity.marking.directions.errors import Errors
+from goalfem.meshes.core.layering import Towards, parts_of
+from goalfem.typing import BoolArray
+
+# A cell that is higher than so many times the degree times the width is cut, and a lower one
+# bisected. The first cut lies at this share of that product, after Schwab and Suri (1996).
+_THIN, _FIRST = 4.0, 0.5
+# In widths, by dimension. A tail beyond it gets further cuts, but those take a step.
+_LAST = {2: 25.0, 3: 12.0}
+
+
+def begin_walls(draft: Draft, errors: Errors, degree: int, demanded: BoolArray | None) -> None:
+    """Where u or z is rough along a wall that matters; and at owned cells that are `demanded`."""
+    seen, macro, domain = errors.seen, errors.seen.macro, errors.seen.space.domain
+    corners, is_new = parts_of(domain.dim, Towards.WALLS), np.isinf(draft.widths[Towards.WALLS])
+    chosen = is_new & errors.is_rough(corners)
+    if demanded is None and not parallel.anywhere(domain.comm, chosen):
+        return
+    chosen &= errors.matter(chosen.any(axis=1))[:, None]
+    if demanded is not None:
+        chosen |= is_new & (macro.sums(demanded * 1.0) > 0)[:, None]
+    if not parallel.anywhere(domain.comm, chosen):
+        return
+    if not parallel.anywhere(domain.comm, chosen := chosen & seen.features.walls):
+        return
+
+    # A layer along the flow is thinnest where it starts, and widest across the whole domain.
+    thinnest, widest = map(seen.symbol_widths, (macro.diameters, float(domain.extent.max())))
+    is_thin = is_new & seen.features.walls & (_THIN * degree * thinnest < seen.heights)
+    is_enclosed = np.isfinite(
+        draft.at_corners(Towards.WALLS, np.where(chosen & is_thin, 0, draft.widths[Towards.WALLS]))
+    )
+    is_admitted = is_thin & (chosen | is_enclosed[:, corners].all(axis=2))
+    last = np.minimum(_LAST[domain.dim] * widest, seen.heights)
+    draft.begin(Towards.WALLS, is_admitted, _FIRST * degree * thinnest, last)
+
+    shown = seen.seen_widths((chosen & ~is_thin).any(axis=1))
+    is_shown = chosen & ~is_thin & (RATIO * shown < thinnest)
+    # The dual of a point on a wall is steep in one cell alone.
+    counts = seen.features.sum_at_corners(is_shown @ np.eye(domain.dim + 1)[corners].sum(axis=1))
+    is_shown &= (counts[:, corners] >= 2 * (domain.dim - 1)).any(axis=2)
+    draft.begin(Towards.WALLS, is_shown, shown / RATIO, seen.heights)
