@@ -12,6 +12,7 @@ from goalfem.errors import InputError, suggestion
 STUDIES = {
     "dwr-poisson": "Dual weighted residual estimates for a boundary layer",
     "sdfem": "Streamline diffusion on uniform and layer-adapted meshes",
+    "layers": "Thin layers of any width: anisotropic, shape-preserving and Shishkin meshes",
     "interface-heat": "Heat flow across a material jump that the mesh misses",
     "manufactured": "Rates in norms and in an output, for a manufactured solution",
     "compliance": "The compliance of a perforated strip, with straight and curved cells",
