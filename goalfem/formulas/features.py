@@ -171,6 +171,33 @@ def peaks(expressions: Iterable[Expr]) -> list[Expr]:
     return [lowered(peak) for peak in found]
 
 
+def steps(expressions: Iterable[Expr]) -> list[tuple[Expr, Expr]]:
+    """Functions of position on whose zeros the expressions may have a smooth step or a ridge.
+
+    With each comes the distance from those zeros, in widths of that front.
+    """
+    found: dict[Expr, Expr] = {}
+    for node in (node for each in expressions for node in unique_post_traversal(each)):
+        if isinstance(node, classes.Tanh | classes.Erf | classes.Atan | classes.Cosh | classes.Exp):
+            inner = _unclamped(node).ufl_operands[0]
+            if varies(inner):
+                factors = list(filter(varies, _factors(inner)))
+                is_squared = isinstance(node, classes.Exp) and _has_square(inner)
+                found |= dict.fromkeys(factors, ufl.sqrt(abs(inner)) if is_squared else abs(inner))
+    return [(lowered(level_set), lowered(distance)) for level_set, distance in found.items()]
+
+
+def _has_square(node: Expr) -> bool:
+    if isinstance(node, classes.Product | classes.Division):
+        first, second = node.ufl_operands
+        return (
+            (varies(first)
+            and (first == second or _has_square(first)))
+            or (varies(second) and _has_square(second))
+        )
+    return isinstance(node, classes.Power)
+
+
 def oscillations(expressions: Iterable[Expr], u: Expr) -> list[Expr]:
     """The phases, as functions of position, of the sines and cosines in coefficients of u."""
     found: dict[Expr, None] = {}

@@ -106,4 +106,6 @@ def _on_shishkin_mesh(report: Report, n: int, degree: int, eps: float) -> Outcom
     """The flux equals the integral of u, in the discrete problem too."""
     domain = tensor_grid([shishkin(n, eps, "both", sigma=degree + 1)] * 2, comm=report.comm)
     u = solve_once(_problem(domain, eps), degree=degree)
-    return Outcome(integrate(u * domain.dx()), u.function_space.dofmap.index_map.size_global, degree)
+    return Outcome(
+        integrate(u * domain.dx()), u.function_space.dofmap.index_map.size_global, degree
+    )

@@ -47,8 +47,8 @@ class Shortfall:
     reduction: float
     least_dofs: float = 0.0
     """About how many unknowns that takes, if known."""
-    is_at_walls: bool = False
-    """Whether cutting these cells along the boundary would do."""
+    is_layer: bool = False
+    """Whether cutting these cells thin may do."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,7 +205,8 @@ def _with_peaks(found: Diagnosis, enrichment: Enrichment) -> Diagnosis:
     shortfall = None
     if parallel.anywhere(system.domain.comm, unseen):
         why = "a formula has a peak or a step in u that is too narrow for the cells to see"
-        shortfall = Shortfall(why, unseen.astype(float), 4.0**enrichment.solution.system.degree)
+        reduction = 4.0**enrichment.solution.system.degree
+        shortfall = Shortfall(why, unseen.astype(float), reduction, is_layer=True)
     return found.with_resolution("peaks", shortfall, "the cells see every peak and step in u")
 
 
@@ -217,9 +218,10 @@ def _with_layers(found: Diagnosis, seen: Layers, primal: System) -> Diagnosis:
     if shortfall := _graded(excess, primal, why):
         count = parallel.total(comm, (seen.along_facets / most**2) ** (domain.dim - 1))
         least = count * primal.space.size / domain.cell_count
-        shortfall = replace(shortfall, least_dofs=least, is_at_walls=True)
+        shortfall = replace(shortfall, least_dofs=least)
     why = "a goal's point lies where a jump or kink of the data makes a layer that the mesh misses"
     shortfall = shortfall or _graded(seen.at_breaks / most, primal, why)
+    shortfall = shortfall and replace(shortfall, is_layer=True)
     if not shortfall and parallel.largest(comm, seen.felt) > most:
         finding = (
             "Where the goal looks, the equation admits a layer that is thinner than the cells."

@@ -23,8 +23,10 @@ from goalfem.formulas.features import level_sets
 from goalfem.formulas.intervals import bounds
 from goalfem.meshes.core import simplices
 from goalfem.meshes.core.geometry_map import BULGE
+from goalfem.meshes.core.layering import Towards
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.queries.facets import heights_and_normals
+from goalfem.meshes.queries.macro_mesh import MacroMesh
 from goalfem.solvers.discrete.system import System
 from goalfem.solvers.forms.compilation import CellSymbols, has_derivatives
 from goalfem.solvers.forms.contents import covered, data_of
@@ -124,16 +126,6 @@ def boundary_rates(symbol: Symbol[FloatArray], normals: FloatArray) -> FloatArra
     return np.nan_to_num(np.where(d != 0, fourth, second), posinf=0).max(axis=1, initial=0)
 
 
-def layer_widths(
-    symbol: Symbol[FloatArray], normals: FloatArray, lengths: FloatArray
-) -> FloatArray:
-    """The least 1/k of u and of the dual, whose flow is reversed. It has run for these `lengths`."""
-    speeds = np.linalg.norm(symbol.convection, axis=2, keepdims=True)
-    grown = symbol._replace(reaction=symbol.reaction + speeds / lengths[:, None, None])
-    with np.errstate(divide="ignore"):
-        return 1 / np.maximum(boundary_rates(grown, normals), boundary_rates(grown, -normals))
-
-
 def _boundary_spans(symbol: Symbol[FloatArray], domain: Domain, pairs: IntArray) -> FloatArray:
     heights, normals = heights_and_normals(domain, pairs)
     return heights * boundary_rates(Symbol(*(each[pairs[:, 0]] for each in symbol)), normals)
@@ -179,6 +171,11 @@ def _spans_at_breaks(
         low, high = bounds(level_set, corners.min(axis=1) - room, corners.max(axis=1) + room)
         is_beside |= (low <= 0) & (high >= 0)
     spans[cells] *= is_beside
+    if (layering := domain.data.layering) is not None:  # there the layer has cells of its own
+        macro, distances = MacroMesh(domain), layering.distances[: domain.owned, :, Towards.WALLS]
+        depths = -macro.largest(-distances.max(axis=1))[macro.parents[cells]]
+        is_cut = depths > 0
+        spans[cells[is_cut]] = np.minimum(spans[cells], depths * rates.max(axis=(1, 2)))[is_cut]
     return spans
 
 

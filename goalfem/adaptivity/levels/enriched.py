@@ -152,7 +152,13 @@ class EnrichedLevel(PrimalLevel):
         at_points = [name for name, e in enrichment.goals.items() if e.assembled.terms.points]
         functions = enrichment.values, richer, duals, enrichment.solver.weights
         return Anisotropy(
-            enrichment.space, *functions, enrichment.symbols, in_cells, on_facets, at_points
+            enrichment.space,
+            *functions,
+            enrichment.symbols,
+            self.problem.order,
+            in_cells,
+            on_facets,
+            at_points,
         )
 
     def _dual_approximation(

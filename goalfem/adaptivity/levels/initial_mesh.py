@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from goalfem.adaptivity.goals.functionals import Goal, Integral
 from goalfem.adaptivity.goals.reaction import Reaction
+from goalfem.adaptivity.levels.data_layers import cut_for_data, middles_of_fronts
 from goalfem.adaptivity.marking.degree_raising import MAX_DEGREE
 from goalfem.adaptivity.results import Checkpoint
 from goalfem.errors import InputError, blaming
@@ -50,7 +51,11 @@ class FirstMesh:
 
 
 def first_mesh(
-    problem: Problem, goals: Mapping[str, Goal], degree: int, resumed: Domain | None
+    problem: Problem,
+    goals: Mapping[str, Goal],
+    degree: int,
+    resumed: Domain | None,
+    may_cut: bool = False,
 ) -> FirstMesh:
     """The problem's mesh fitted to all data, or the `resumed` one with the same notices."""
     domain = problem.domain
@@ -72,8 +77,10 @@ def first_mesh(
     # A marker for NumPy is tested on the first mesh's facets, so their vertices must stay put.
     slide = all(c is not None for c in _conditions(problem, domain, goals))
     with doing("fitting the mesh to the data"):
-        fitted = fit(domain, in_cells, on_facets, slide, grade=True, probes=probes)
+        middles = middles_of_fronts(domain, in_cells) if may_cut else []
+        fitted = fit(domain, [*in_cells, *middles], on_facets, slide, grade=True, probes=probes)
         is_cut = domain.is_cut or fitted.notices != domain.notices
+        fitted = cut_for_data(fitted, in_cells) if may_cut else fitted
         domain, why_no_bar = expose_peaks(fitted, in_cells, on_facets)
     _check_parts(problem, goals, domain, degree)
     notify_of_lost_parts(problem, domain)

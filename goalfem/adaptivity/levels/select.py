@@ -65,10 +65,11 @@ def first_level(
     may_raise_degree = degree is None and sole is None and estimator != "patch"
     may_cut = settings.anisotropic and sole is None and problem.domain.dim > 1
     may_cut &= estimator == "enriched" and settings.marking == "aim"
+    may_cut &= not isinstance(problem, Eigenproblem)
     if estimator == "patch" and degree is None and resume is None:
         degree = max(USUAL_DEGREE, problem.lowest_degree)
     degree = first_degree(problem, given, degree, max_dofs, resume)
-    first = first_mesh(problem, given, degree, resume.domain if resume else None)
+    first = first_mesh(problem, given, degree, resume.domain if resume else None, may_cut)
     transfer = Transfer(resume.start if resume else ())
     domain, transfer = with_ghosts_carrying(first.domain, transfer, first.needs_ghosts)
     shared = _Shared(

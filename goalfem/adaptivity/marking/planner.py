@@ -127,17 +127,17 @@ class Planner:
         has_room = budget > _LEAST_ROOM * self.dofs
         return replace(plan, obstacle=obstacle or ("" if has_room else no_room))
 
-    def cutting_walls(
-        self, cells: BoolArray, indicators: Mapping[str, Indicators], demand: Demand
+    def beginning_layers(
+        self, demanded: FloatArray, indicators: Mapping[str, Indicators], demand: Demand
     ) -> RefinementPlan | None:
-        """A plan that only begins layers, at these cells' walls and any others; if there are any."""
-        if self.anisotropy is None:
+        """A plan that only begins layers, if these run through most of the `demanded` cells."""
+        if self.anisotropy is None or demand.overshoot is not None:
             return None
-        weights = self._weights(indicators, demand.reductions)
-        directions = Directions(Errors(self.anisotropy, indicators, weights), self.degree, cells)
-        if not directions.share_begun(cells * 1.0):
+        errors = Errors(self.anisotropy, indicators, self._weights(indicators, demand.reductions))
+        directions = Directions(errors, self.degree, demanded > 0)
+        if not directions.draft.begins_walls or directions.share_begun(demanded) < _MOSTLY_SINGULAR:
             return None
-        return RefinementPlan(np.zeros(len(cells)), self.degree, directions=directions.draft.cuts())
+        return RefinementPlan(0 * demanded, self.degree, directions=directions.draft.cuts())
 
     def _smaller_budget(self, last: Overshoot, max_dofs: int) -> float:
         fits = (max_dofs - self.dofs) / (last.dofs - self.dofs)
@@ -210,7 +210,7 @@ class Planner:
             is_hopeful = forecast.idle < _MOST_IDLE
             if is_hopeful and directions.share_begun(combined) > _MOSTLY_SINGULAR:
                 # What a layer that no cell resolves spreads around it will go with it.
-                plan = replace(plan, halvings=0 * combined, gradings=more)
+                plan = replace(plan, halvings=directions.halvings, gradings=more)
                 forecast = replace(forecast, begins_layers=True)
                 return replace(plan, directions=directions.draft.cuts(), forecast=forecast)
             errors = directions.split(rows[:, :-1], is_hopeful) * (combined > 0)
@@ -244,6 +244,8 @@ class Planner:
         is_tracked = self._touching(np.reshape(tracked, (-1, dim)))
         halvings = aim.halvings[0]
         halvings = np.where(is_tracked & (halvings > 0), halvings.clip(1), halvings)
+        if directions is not None:
+            halvings = np.maximum(halvings, directions.halvings)
         is_foreseen = singular < _FORECAST_SINGULAR_SHARE * whole and not has_begun
         expected = gain * aim.reduction if is_foreseen else 1.0
         forecast = replace(forecast, reduction=expected, efficiency=efficiency)

@@ -31,15 +31,18 @@ def plan_resolution(
         return RefinementPlan(np.zeros(domain.owned), higher)
     if (shortfall := diagnosis.shortfall) is None:
         return None
-    may_cut = shortfall.is_at_walls and demand.overshoot is None
-    if may_cut and (plan := planner.cutting_walls(shortfall.cells > 0, goals, demand)):
+    rate, is_layer = 2.0 * degree, shortfall.is_layer and planner.anisotropy is not None
+    if is_layer and (plan := planner.beginning_layers(shortfall.cells, goals, demand)):
         return plan
-    rate = 2.0 * degree
-    indicators = Indicators(shortfall.cells, 1.0, SingularityTracker(degree, rate))
-    plan = replace(planner, rate=rate, forecast=Forecast(), anisotropy=None).plan(
-        {"": indicators}, replace(demand, reductions={"": shortfall.reduction})
-    )
-    if shortfall.least_dofs > demand.max_dofs:
+    # Thin cells that fall short are refined in the directions that some goal's functions show.
+    name = next(iter(demand.reductions))
+    tracker, decays = SingularityTracker(degree, rate), goals[name].decays
+    indicators = Indicators(shortfall.cells, np.inf, tracker, decays=decays)
+    seen = planner.anisotropy if is_layer and domain.data.layering is not None else None
+    marking = replace(planner.marking, may_raise_degree=False)
+    planner = replace(planner, marking=marking, rate=rate, forecast=Forecast(), anisotropy=seen)
+    plan = planner.plan({name: indicators}, replace(demand, reductions={name: shortfall.reduction}))
+    if shortfall.least_dofs > demand.max_dofs and seen is None:
         obstacle = (
             f"There is no error bar, since {shortfall.why}. At degree {degree} that takes at "
             f"least {shortfall.least_dofs:,.0f} unknowns, and max_dofs = {demand.max_dofs:,}."

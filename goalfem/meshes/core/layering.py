@@ -59,14 +59,15 @@ class Cuts:
     widths: tuple[FloatArray, ...]
     """The distance (cell, part) of the first cut from each of the `parts_of` a cell, or inf."""
     front: FloatArray
-    """The signed distance (cell, corner) from a front in the cell. Each cell chooses the sign."""
+    """The signed distance from a front, as a quadratic form in each cell's barycentric coordinates.
+    Each cell chooses the sign."""
 
     @staticmethod
     def none(cells: int, dim: int) -> "Cuts":
         return Cuts(
             tuple(np.empty(0) for _ in Towards),
             tuple(np.full((cells, len(parts_of(dim, each))), np.inf) for each in Towards),
-            np.ones((cells, dim + 1)),
+            np.ones((cells, dim + 1, dim + 1)),
         )
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Cuts":
@@ -78,9 +79,7 @@ class Cuts:
         for towards, own in zip(Towards, self.widths, strict=True):
             inside = lies_in(weights, parts_of(dim, towards))
             widths.append(np.where(inside, own[parents, None], np.inf).min(axis=2, initial=np.inf))
-        return Cuts(
-            self.levels, tuple(widths), np.einsum("cij,cj->ci", weights, self.front[parents])
-        )
+        return Cuts(self.levels, tuple(widths), weights @ self.front[parents] @ weights.mT)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from goalfem.errors import format_point
 from goalfem.formulas.features import peaks
 from goalfem.formulas.level_sets import LevelSetFunction
 from goalfem.meshes.core import simplices
+from goalfem.meshes.core.cell_data import NothingToTransfer
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.fitting.subsimplices import (
     Subsimplices,
@@ -16,6 +17,7 @@ from goalfem.meshes.fitting.subsimplices import (
     owned_cells_of,
 )
 from goalfem.meshes.partition.distribution import with_ghosts
+from goalfem.meshes.refinement.layered import refine_layered
 from goalfem.meshes.refinement.refine import can_split, refine
 from goalfem.typing import BoolArray, Expr, FloatArray
 
@@ -58,7 +60,10 @@ def expose_peaks(
             domain.comm, can_split(cells.corners[unresolved])
         ):
             return with_ghosts(modest, first.has_ghosts), _doubt(domain, cells.centres[unresolved])
-        domain = refine(domain, unresolved)
+        if (layering := domain.data.layering) is None:
+            domain = refine(domain, unresolved)
+        else:
+            domain = refine_layered(domain, NothingToTransfer(), layering.cuts, unresolved * 1.0)[0]
         if domain.cell_count < first.cell_count + MORE_CELLS / 10:
             modest = domain
 

@@ -101,16 +101,19 @@ def _crossings(
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """How far along each edge a front crosses it, or 0; and the widths at points and edges."""
     widths, local = cuts.widths[Towards.FRONTS], simplices.subsimplices(mesh.dim, 2)
-    on_front = _least_at_points(
-        mesh, np.where(abs(cuts.front) < _ON_FRONT * widths, widths, np.inf)
-    )
+    at_corners = np.einsum("cii->ci", cuts.front)
+    is_on = abs(at_corners) < _ON_FRONT * widths
+    on_front = _least_at_points(mesh, np.where(is_on, widths, np.inf))
     is_turned: BoolArray = mesh.cells[:, local[:, 0]] != edges.ends[edges.of_cells, 0]
-    first, second = (cuts.front[:, each] for each in local.T)
+    ends, middle = at_corners[:, local.T].swapaxes(0, 1), cuts.front[:, *local.T]
+    first, second = np.where(is_turned, ends[::-1], ends)
     crosses = np.isfinite(widths) & (first * second < 0)
     crosses &= np.isinf(on_front[edges.ends]).all(axis=1)[edges.of_cells]
-    shares = abs(np.where(is_turned, second, first)) / np.where(
-        crosses, abs(first - second), np.inf
-    )
+    # The root of first (1 - t)^2 + 2 middle t (1 - t) + second t^2, in a form that loses no digits.
+    roots, leaning = np.sqrt(abs(middle**2 - first * second)), middle * np.sign(first)
+    near = np.where(leaning > 0, roots + leaning, abs(first))
+    far = np.where(leaning > 0, abs(second), roots - leaning)
+    shares = near / np.where(crosses, near + far, np.inf)
     return edges.largest(shares), on_front, edges.least(np.where(crosses, widths, np.inf))
 
 

@@ -60,17 +60,47 @@ class CellSymbols:
     def __init__(self, form: ufl.Form, u: fem.Function, domain: Domain) -> None:
         self._form, self._u, self.domain = _numbered(form), u, domain
 
-    def has_length_scale(self, of_layers: bool = False, in_all: bool = True) -> bool:
-        """False if the signature of the form rules out waves, or else layers.
-
-        A component that is a mere multiplier does that, if the symbol must hold `in_all`.
-        """
-        question = "layers" if of_layers else "waves", in_all, _place(self._u, self._form)
+    def has_length_scale(self, of_layers: bool = False) -> bool:
+        """False if the signature of the form rules out waves, or else layers."""
+        question = "layers" if of_layers else "waves", _place(self._u, self._form)
         return _asked(
             self._form,
             question,
-            lambda form: symbol.has_length_scale(_derivative(form, self._u), of_layers, in_all),
+            lambda form: symbol.has_length_scale(_derivative(form, self._u), of_layers),
         )
+
+    def has_lower_terms(self) -> bool:
+        """Whether the form has more than diffusion, in any component or between two."""
+        question = "lower terms", _place(self._u, self._form)
+        return _asked(
+            self._form, question, lambda form: symbol.has_lower_terms(_derivative(form, self._u))
+        )
+
+    @cached_property
+    def matrices(self) -> FloatArray:
+        """The means of all coefficients up to second order. It is collective.
+
+        The axes are the owned cell; and for the test and the trial function, the component and
+        the derivative, of which the first is the value.
+        """
+        form, u, domain = self._form, self._u, self.domain
+        shape = u.function_space.value_size, 1 + domain.dim
+        element = simplices.element("DG", domain.dim, 0, shape)
+        space = function_space(domain.mesh, element, domain.has_ghosts)
+
+        def derive() -> ufl.Form:
+            arguments = ufl.TestFunction(space), ufl.TrialFunction(space)
+            frozen = symbol.matrix_form(_derivative(form, u), *arguments)
+            return quadrature.with_rules(frozen, _SYMBOL_RULE)
+
+        compiled = cache.load_form(form, [space, space], ("matrices", _place(u, form)), derive)
+        blocks = np.zeros((domain.owned, *shape, *shape))
+        if compiled is not None:
+            matrix = fem.assemble_matrix(compiled)
+            rows = np.flatnonzero(np.diff(matrix.indptr[: domain.owned + 1]))
+            blocks[rows] = matrix.data.reshape(-1, *shape, *shape)[matrix.indptr[rows]]
+        own = blocks[space.dofmap.list[: domain.owned, 0]]
+        return own / domain.volumes.reshape(-1, 1, 1, 1, 1)
 
     @cached_property
     def means(self) -> symbol.Symbol[FloatArray]:

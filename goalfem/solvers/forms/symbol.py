@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from ufl import classes
+from ufl.corealg.traversal import unique_post_traversal
 
 from goalfem.solvers.forms.integrands import rewritten
 from goalfem.typing import Expr, FloatArray
@@ -37,8 +38,8 @@ class Symbol[T: (Expr, FloatArray)](NamedTuple):
     """That of the facets which have such a reaction. Inner ones share it between two sides."""
 
 
-def has_length_scale(jacobian: ufl.Form, of_layers: bool = False, in_all: bool = True) -> bool:
-    """Whether terms of different orders can balance; and if `in_all`, no component is a mere multiplier.
+def has_length_scale(jacobian: ufl.Form, of_layers: bool = False) -> bool:
+    """Whether terms of different orders can balance, and no component is a mere multiplier.
 
     Convection alone makes layers, but no waves.
     """
@@ -47,7 +48,7 @@ def has_length_scale(jacobian: ufl.Form, of_layers: bool = False, in_all: bool =
     for (_, component, _), symbol in _symbols(jacobian).items():
         present = {name for name, each in symbol._asdict().items() if _is(each)}
         orders.setdefault(component, set()).update(present - ignored)
-    return (all(orders.values()) or not in_all) and any(len(each) > 1 for each in orders.values())
+    return all(orders.values()) and any(len(each) > 1 for each in orders.values())
 
 
 def symbol_form(jacobian: ufl.Form, test: Expr) -> ufl.Form:
@@ -64,6 +65,45 @@ def symbol_form(jacobian: ufl.Form, test: Expr) -> ufl.Form:
             if _is(coefficient)
         ]
     )
+
+
+def has_lower_terms(jacobian: ufl.Form) -> bool:
+    """Whether an integral over cells takes the value of an argument, or its second derivatives."""
+    for integral in jacobian.integrals_by_type("cell"):
+        for node in unique_post_traversal(integral.integrand()):
+            for operand in node.ufl_operands:
+                order = _derivative_of_argument(operand)[1]
+                if order not in (-1, 1) and not isinstance(node, classes.Grad):
+                    return True
+    return False
+
+
+def matrix_form(jacobian: ufl.Form, test: Expr, trial: Expr) -> ufl.Form:
+    """A lowered Jacobian's cell integrals, for arguments that stand for values and slopes.
+
+    These have the shape (component, the value and then each derivative).
+    """
+
+    def replaced(node: Expr) -> Expr | None:
+        inner, order = _derivative_of_argument(node)
+        if order not in (0, 1):
+            return None if order < 0 else classes.Zero(node.ufl_shape)
+        own, rows = (test, trial)[inner.number()], np.empty(node.ufl_shape, dtype=object)
+        for component, place in enumerate(np.ndindex(inner.ufl_shape)):
+            for axis in np.ndindex(node.ufl_shape[len(place) :]):
+                rows[*place, *axis] = own[component, sum(axis) + order]
+        return ufl.as_tensor(rows.tolist()) if rows.shape else rows.item()
+
+    cells = jacobian.integrals_by_type("cell")
+    return ufl.Form([i.reconstruct(rewritten(i.integrand(), replaced), metadata={}) for i in cells])
+
+
+def _derivative_of_argument(node: Expr) -> tuple[Expr, int]:
+    """The argument and the order; which is -1 if the node is no such thing."""
+    order = 0
+    while isinstance(node, classes.Grad):
+        node, order = node.ufl_operands[0], order + 1
+    return node, order if isinstance(node, classes.Argument) else -1
 
 
 def _symbols(jacobian: ufl.Form) -> dict[tuple[ufl.Integral, int, int], Symbol[Expr]]:
@@ -100,10 +140,8 @@ def _frozen(
     """The integrand where each argument has that one derivative equal to 1, and all others 0."""
 
     def value(node: Expr) -> Expr | None:
-        inner, order = node, 0
-        while isinstance(inner, classes.Grad):
-            inner, order = inner.ufl_operands[0], order + 1
-        if not isinstance(inner, classes.Argument):
+        inner, order = _derivative_of_argument(node)
+        if order < 0:
             return None
         if order != orders[inner.number()]:
             return classes.Zero(node.ufl_shape)

@@ -10,7 +10,8 @@ from goalfem.adaptivity.estimators.anisotropy import moments
 from goalfem.adaptivity.estimators.anisotropy.features import Features
 from goalfem.adaptivity.estimators.anisotropy.hidden import Hidden, hidden
 from goalfem.adaptivity.estimators.anisotropy.slabs import Slabs
-from goalfem.adaptivity.estimators.layers import layer_widths
+from goalfem.adaptivity.estimators.anisotropy.widths import rates
+from goalfem.adaptivity.estimators.layers import boundary_rates
 from goalfem.meshes.core import simplices
 from goalfem.meshes.core.layering import Towards
 from goalfem.meshes.queries.facets import outward_normals
@@ -22,6 +23,8 @@ from goalfem.typing import BoolArray, Expr, FloatArray
 
 # Of the size that a cell would have but for a wall. In a thinner one, noise makes steep slopes.
 _SLIVER = 0.03
+# A cell that spans fewer widths of a solution needs no cut for it.
+_NO_LAYER = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,8 @@ class Anisotropy:
     scales: FloatArray
     """The roots of the matrix's diagonal."""
     symbols: CellSymbols
+    order: int
+    """That of the equation."""
     in_cells: Sequence[Expr]
     on_facets: Sequence[Expr]
     """The formulas of the problem and its goals."""
@@ -60,11 +65,13 @@ class Anisotropy:
         """For each goal, if the mesh has thin cells."""
         if (slabs := self.slabs) is None:
             return {}
-        symbol, degree = self.symbols.means, self.space.fields[0].element.embedded_superdegree
-        diffusion = np.einsum("ckx,cxt->ckt", abs(symbol.diffusion), slabs.normals**2).max(axis=1)
-        bending = abs(symbol.bending * symbol.reaction).max(axis=(1, 2)) ** 0.5
-        volumes = self.space.domain.volumes[:, None]
-        of_u = volumes * (diffusion + bending[:, None]) * slabs.bends(self.u)
+        degree, normals = self.space.fields[0].element.embedded_superdegree, slabs.normals
+        tensors = np.einsum("ciaib->ciab", self.symbols.matrices[:, :, 1:, :, 1:])
+        diffusion = abs(np.einsum("cat,ciab,cbt->cit", normals, tensors, normals)).max(axis=1)
+        if self.order > 2:  # a plate on a foundation has no diffusion, but acts as if it had this
+            symbol = self.symbols.means
+            diffusion += abs(symbol.bending * symbol.reaction).max(axis=(1, 2))[:, None] ** 0.5
+        of_u = self.space.domain.volumes[:, None] * diffusion * slabs.bends(self.u)
         return {
             name: hidden(
                 slabs, self.features, of_u * slabs.bends(z), degree, name in self.at_points
@@ -72,21 +79,31 @@ class Anisotropy:
             for name, z in self.duals.items()
         }
 
-    def symbol_widths(self, length: FloatArray | float) -> FloatArray:
-        """Those (macro cell, facet) of the layers that the equation admits, or inf.
+    def symbol_widths(self, chosen: BoolArray) -> tuple[FloatArray, FloatArray]:
+        """The thinnest and the widest layer that the equation admits at the chosen macro facets.
 
-        A layer along the flow is taken to have grown over that `length`.
+        A layer along the flow is thinnest in its first cell, and widest after the whole domain.
         """
-        macro, dim = self.macro, self.space.domain.dim
-        if not self.symbols.has_length_scale(of_layers=True, in_all=False):
-            return np.full((len(macro), dim + 1), np.inf)
+        macro, extent = self.macro, self.space.domain.extent.max()
         cells, _, facets = macro.pairs(Towards.WALLS)
-        parents, widths = macro.parents[cells], np.full((len(macro), dim + 1), np.inf)
-        symbol = Symbol(*(each[cells] for each in self.symbols.means))
+        cells, facets = (each[chosen[macro.parents[cells], facets]] for each in (cells, facets))
+        parents, matrices = macro.parents[cells], self.symbols.matrices[cells]
         normals = outward_normals(macro.corners[parents], facets)
-        lengths = np.broadcast_to(length, len(macro))[parents]
-        np.minimum.at(widths, (parents, facets), layer_widths(symbol, normals, lengths))
-        return widths
+        fastest = rates(matrices, normals, macro.diameters[parents]).max(axis=1)
+        far = rates(matrices, normals, np.full(len(cells), extent))
+        slowest = np.where(far * self.heights[parents, facets, None] > _NO_LAYER, far, np.inf).min(
+            axis=1
+        )
+        is_plain = self.order == 2 and len(self.space.fields) == 1
+        if not is_plain and self.symbols.has_length_scale(
+            of_layers=True
+        ):  # of bending, or of a flux
+            symbol = Symbol(*(each[cells] for each in self.symbols.means))
+            fastest = np.maximum(fastest, boundary_rates(symbol, normals))
+        found = np.full((2, *chosen.shape), 1e-300)
+        for own, each in zip(found, (fastest, np.minimum(slowest, fastest)), strict=True):
+            np.maximum.at(own, (parents, facets), each)
+        return 1 / found[0], 1 / found[1]
 
     def seen_widths(self, chosen: BoolArray) -> FloatArray:
         """Those (macro cell, facet) of the layers that u or a dual shows in the chosen cells."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from goalfem.formulas.evaluate import evaluate
-from goalfem.formulas.features import level_sets
+from goalfem.formulas.features import level_sets, steps
 from goalfem.meshes.core import simplices
 from goalfem.meshes.partition.local_mesh import LocalMesh
 from goalfem.meshes.partition.shared_parts import SharedParts
@@ -16,14 +16,14 @@ from goalfem.typing import BoolArray, Expr, FloatArray, IntArray
 
 _STEP = 1e-6  # of a cell, for the tangents of the true shape
 _LEAST_KINK = 1e-4  # radians; that step makes errors of a hundredth of it
-_HASH_BASE, _HASH_MODULUS = 3, 2**47 - 1
+_ON_ZEROS = 1e-6  # of a function's range in the cell; curved facets in 3D are fitted to 1e-8
 
 
 class Features:
     """Arrays have a row for each macro cell. All ranks use it together.
 
-    A wall is a facet of the boundary, of a named interface, or at which the region changes or one
-    of the formulas `in_cells` has a jump or a kink. Those `on_facets` can part one wall from another.
+    A wall is a facet of the boundary or of a named interface; or one at which the region changes,
+    or a formula `in_cells` has a jump, a kink or a step. Those `on_facets` can part two walls.
     """
 
     def __init__(
@@ -55,33 +55,33 @@ class Features:
     @cached_property
     def walls(self) -> BoolArray:
         facets, data = self.shared(self._dim), self.macro.data
-        middles = self._placed(simplices.middle(self._dim))
-        kinds = np.repeat(
-            _told_apart(data.region[:, None], self._in_cells, middles), self._dim + 1, 1
-        )
-        return (data.facets != 0) | (facets.largest(kinds) != facets.least(kinds))[facets.of_cells]
+        regions = np.repeat(data.region[:, None] * 1.0, self._dim + 1, axis=1)
+        is_between = (facets.largest(regions) != facets.least(regions))[facets.of_cells]
+        zeros = [*level_sets(self._in_cells), *(zero for zero, _ in steps(self._in_cells))]
+        return (data.facets != 0) | is_between | self._lie_on(zeros, self._dim)
 
     @cached_property
     def ridges(self) -> FloatArray:
         """How sharply walls meet, end or change at each vertex in 2D or edge in 3D: from 0 to 1."""
-        dim, parts = self._dim, self.macro.domain.parts
-        middles = self._placed(simplices.facet_weights(dim).mean(axis=1))
-        classes = parts.facet_class[abs(self.macro.data.facets)]
-        return self._kinks(
-            dim - 1, self.walls * 1.0, _told_apart(classes, self._on_facets, middles)
-        )
+        size, classes = self._dim - 1, self.macro.domain.parts.facet_class
+        kinks, in_walls = self._kinks(size, self.walls * 1.0, classes[abs(self.macro.data.facets)])
+        changes = self.shared(size).largest(self._lie_on(level_sets(self._on_facets), size) * 1.0)
+        return np.maximum(kinks, in_walls * changes[self.shared(size).of_cells])
 
     @cached_property
     def corners(self) -> FloatArray:
         """Likewise for ridges, at each vertex in 3D."""
         edges = self.shared(2)
         once = self.ridges / edges.sum(np.ones(self.ridges.shape))[edges.of_cells]
-        return self._kinks(1, once, np.zeros(once.shape))
+        return self._kinks(1, once, np.zeros(once.shape))[0]
 
-    def _kinks(self, size: int, weights: FloatArray, kinds: FloatArray) -> FloatArray:
-        """The square of the sum of the unit conormals at each part, which cancel where all is smooth.
+    def _kinks(
+        self, size: int, weights: FloatArray, kinds: np.ndarray
+    ) -> tuple[FloatArray, BoolArray]:
+        """The square of the sum of the conormals at each part; and whether it has any.
 
-        They are those of the parts with one corner more, which have `weights` and `kinds`.
+        These unit vectors lie in the parts with one corner more, which have `weights` and `kinds`.
+        They cancel where all is smooth.
         """
         lower, upper = self.corners_of(size).tolist(), self.corners_of(size + 1).tolist()
         shape, eye = (len(self.macro), len(lower)), np.eye(self._dim + 1)
@@ -100,8 +100,26 @@ class Features:
                 high[cells, small] = np.maximum(high[cells, small], kinds[cells, big])
         parts = self.shared(size)
         squares = np.sum(parts.sum(sums) ** 2, axis=1)
-        squares[parts.least(low) < parts.largest(high)] = 1
-        return np.where(squares > _LEAST_KINK**2, np.minimum(squares, 1), 0)[parts.of_cells]
+        least = parts.least(low)
+        squares[least < parts.largest(high)] = 1
+        kinks = np.where(squares > _LEAST_KINK**2, np.minimum(squares, 1), 0)
+        return kinks[parts.of_cells], np.isfinite(least)[parts.of_cells]
+
+    def _lie_on(self, functions: Sequence[Expr], size: int) -> BoolArray:
+        """Whether one of them vanishes all over each part that has so many corners."""
+        parts, eye = self.corners_of(size), np.eye(self._dim + 1)
+        found = np.zeros((len(self.macro), len(parts)), dtype=bool)
+        if not functions:
+            return found
+        samples = simplices.interior_samples(size - 1, 2) @ eye[parts]
+        points = self._placed(np.vstack([eye, *samples]))
+        for function in functions:
+            with np.errstate(all="ignore"):
+                sizes = abs(evaluate(function, points.reshape(-1, self._dim)))
+            sizes = sizes.reshape(points.shape[:2])
+            on_parts = sizes[:, len(eye) :].reshape(-1, *samples.shape[:2]).max(axis=2)
+            found |= on_parts < _ON_ZEROS * sizes[:, : len(eye)].max(axis=1, keepdims=True)
+        return found
 
     def _placed(self, weights: FloatArray, cells: IntArray | slice = slice(None)) -> FloatArray:
         straight = weights @ self.macro.corners[cells]
@@ -110,15 +128,6 @@ class Features:
     @cached_property
     def _mesh(self) -> LocalMesh:
         return replace(LocalMesh.of(self.macro.domain.straight), cells=self.macro.vertices)
-
-
-def _told_apart(labels: IntArray, formulas: Sequence[Expr], points: FloatArray) -> FloatArray:
-    """Numbers that differ where the labels do, or the branches that formulas take at the points."""
-    kinds = labels.astype(np.int64)
-    for function in level_sets(formulas):
-        is_above = evaluate(function, points.reshape(-1, points.shape[2])) > 0
-        kinds = (kinds * _HASH_BASE + is_above.reshape(kinds.shape)) % _HASH_MODULUS
-    return kinds * 1.0
 
 
 def _unit(vectors: FloatArray) -> FloatArray:

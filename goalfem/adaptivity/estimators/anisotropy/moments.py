@@ -44,7 +44,7 @@ class Fronts(NamedTuple):
     """For each macro cell."""
 
     distances: FloatArray
-    """Signed, at its corners."""
+    """Signed, as a quadratic form in its barycentric coordinates."""
     spreads: FloatArray
     """The standard deviation of the density across the front; inf if there is none."""
 
@@ -110,13 +110,24 @@ def fronts(features: Features, found: Density, cells: IntArray) -> Fronts:
     spreads = np.sqrt(variances / (1 - shares))
 
     cosines = np.einsum("cvx,cx->cv", normals, normals[:, 0])
-    distances = -centres * np.sign(cosines)
+    signs = np.sign(cosines)
+    # The planes of a curved front all lie on its inner side, by the mean of this over the density.
+    curved = _quadratic(-centres * signs, beyond * signs[:, None])[parents]
+    left = np.einsum("cpi,cij,cpj->cp", found.weights, curved, found.weights)
+    centres += around(np.einsum("cpv,cp->cv", masses, left) * signs[parents])
+    distances = -centres * signs
     is_narrow = variances < _NARROW**2 * hat_variances
     is_plane: BoolArray = (values[..., -1] > _ONE_DIRECTION) & (abs(cosines) > _ALIGNED) & is_narrow
     is_plane &= ~(_is_along_wall(features, normals) & (abs(centres) < _OFF_WALL * spreads))
     spread = np.take_along_axis(spreads, abs(distances).argmin(axis=1)[:, None], axis=1)[:, 0]
     is_crossed = (distances.min(axis=1) < spread) & (distances.max(axis=1) > -spread)
-    return Fronts(distances, np.where(is_plane.all(axis=1) & is_crossed, spread, np.inf))
+    spread[~(is_plane.all(axis=1) & is_crossed)] = np.inf
+    return Fronts(_quadratic(distances, beyond * signs[:, None]), spread)
+
+
+def _quadratic(values: FloatArray, rises: FloatArray) -> FloatArray:
+    """From values at the corners, and the rises (cell, to, from) that the slopes there would give."""
+    return (values[:, :, None] + values[:, None]) / 2 + (rises + rises.mT) / 4
 
 
 def _is_along_wall(features: Features, normals: FloatArray) -> BoolArray:

@@ -13,6 +13,7 @@ from goalfem.adaptivity.marking.directions.errors import Errors
 from goalfem.adaptivity.marking.directions.fronts import follow_fronts
 from goalfem.adaptivity.marking.directions.slabs import SlabMarking
 from goalfem.adaptivity.marking.directions.walls import begin_walls
+from goalfem.meshes.core.layering import Towards
 from goalfem.meshes.refinement.refine import among
 from goalfem.typing import BoolArray, FloatArray
 
@@ -24,9 +25,10 @@ class Directions:
         self._errors, self._degree, self._macro = errors, degree, errors.seen.macro
         self.draft = draft = Draft(errors.seen.features)
         self._slabs = errors.seen.slabs and SlabMarking(draft, errors, errors.seen.slabs)
-        self._is_singular = np.zeros(len(self._macro), dtype=bool)
+        self._is_singular = np.zeros(len(errors.cells), dtype=bool)
         begin_walls(draft, errors, degree, demanded)
-        follow_fronts(draft, errors)
+        self.halvings = follow_fronts(draft, errors)[self._macro.parents]
+        """Those of the owned cells that curved fronts need."""
 
     def share_begun(self, of_cells: FloatArray) -> float:
         """The share of these values that lies in new layers."""
@@ -50,12 +52,15 @@ class Directions:
         macro, errors = self._macro, self._errors
         is_graded = np.zeros(len(macro.domain.points), dtype=bool)
         is_graded[among(macro.domain.points, graded)] = True
-        is_singular = self._is_singular & is_hopeful
-        is_taken = self.draft.is_begun & is_hopeful | is_singular | is_graded[macro.vertices].any(1)
-        along = (errors.along * ~is_taken / macro.sizes)[macro.parents]
+        is_taken = self.draft.is_begun & is_hopeful | is_graded[macro.vertices].any(axis=1)
+        left = errors.cells * ~(self._is_singular & is_hopeful)
+        shares = macro.sums(left) / np.maximum(macro.sums(errors.cells), 1e-300)
+        along = (errors.along * shares * ~is_taken / macro.sizes)[macro.parents]
         if self._slabs is None:
             return along[None]
-        return np.vstack([along, self._slabs.evened(errors.across * ~is_singular[macro.parents])])
+        across = errors.across * shares[macro.parents]
+        across[Towards.FRONTS] *= ~(self.draft.is_begun & is_hopeful)[macro.parents]
+        return np.vstack([along, self._slabs.evened(across)])
 
     def cut_further(self, halvings: FloatArray) -> None:
         """By halvings in the shape of `split`."""

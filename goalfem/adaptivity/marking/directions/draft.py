@@ -35,6 +35,11 @@ class Draft:
         self.has_begun = False
         self._rows = [np.empty((0, self._dim + 1))]
 
+    @property
+    def begins_walls(self) -> bool:
+        before, now = self.old.widths[Towards.WALLS], self.widths[Towards.WALLS]
+        return parallel.anywhere(self._comm, np.isinf(before) & np.isfinite(now))
+
     def cuts(self) -> Cuts | None:
         """With a row for each owned cell; or None if there are none."""
         if not any(self.powers) and self._macro.domain.data.layering is None:

@@ -10,42 +10,54 @@ from goalfem import parallel
 from goalfem.adaptivity.marking.directions.draft import Draft
 from goalfem.adaptivity.marking.directions.errors import ROUGH, Errors
 from goalfem.meshes.core.layering import Towards
-from goalfem.typing import BoolArray
+from goalfem.typing import BoolArray, FloatArray
 
 # The last cut, in spreads. The first lies at one spread, which for erf(y) is 0.35.
 _LAST = 12.0
 # A front has settled once it moves by fewer spreads, and narrows by a smaller factor.
 _SETTLED = 2.0
+# A front may sag by so many spreads in a cell. Its sag is itself a part of the spread.
+_SAG, _MOST_HALVINGS = 0.5, 2
 # A new one must run on through so many cells to each side, which a singular point does not.
 _REACH = 2
 
 
-def follow_fronts(draft: Draft, errors: Errors) -> None:
-    """Find the fronts that matter, and place anew those that are known."""
+def follow_fronts(draft: Draft, errors: Errors) -> FloatArray:
+    """Find the fronts that matter, and place anew those that are known.
+
+    Gives the halvings of the macro cells in which a straight cut would leave its front.
+    """
     macro, comm = errors.seen.macro, errors.seen.space.comm
     widths = draft.widths[Towards.FRONTS]
     is_known = np.isfinite(widths[:, 0])
     is_rough = errors.decays[0][macro.vertices].mean(axis=1) > ROUGH
     if not parallel.anywhere(comm, is_known | is_rough):
-        return
+        return np.zeros(len(macro))
     if not parallel.anywhere(comm, chosen := is_known | errors.matter(is_rough)):
-        return
+        return np.zeros(len(macro))
     if draft.powers[Towards.FRONTS]:  # it may have moved into the next cell
         chosen |= _grown(draft, is_known)
-    distances, spreads = errors.seen.fronts(chosen)
+    forms, spreads = errors.seen.fronts(chosen)
+    distances, before = (np.einsum("cii->ci", each) for each in (forms, draft.front))
     is_found = _connected(draft, errors, np.isfinite(spreads), is_known)
 
     nearest = abs(distances).argmin(axis=1)[:, None]
-    shifts = np.take_along_axis(abs(abs(distances) - abs(draft.front)), nearest, axis=1)[:, 0]
+    shifts = np.take_along_axis(abs(abs(distances) - abs(before)), nearest, axis=1)[:, 0]
     is_settled = is_found & (np.maximum(shifts, widths[:, 0]) < _SETTLED * spreads)
     settled, known = (parallel.total(comm, each * 1.0) for each in (is_settled, is_known))
     if settled <= known / 2:  # what was found before may have been noise
         widths[~is_settled] = np.inf
     if not settled:
         draft.powers[Towards.FRONTS].clear()
-    draft.front[is_found] = distances[is_found]
+    draft.front[is_found] = forms[is_found]
+    sags = abs(2 * forms - distances[:, :, None] - distances[:, None]).max(axis=(1, 2)) / 4
+    halvings = (
+        np.log2(np.maximum(sags / (_SAG * spreads), 1)) / 2 * (is_found & errors.matter(is_found))
+    )
+    halvings = np.minimum(np.ceil(halvings * macro.domain.dim) / macro.domain.dim, _MOST_HALVINGS)
     last = np.minimum(_LAST * spreads, macro.diameters)
     draft.begin(Towards.FRONTS, (is_found & ~is_settled)[:, None], spreads[:, None], last[:, None])
+    return halvings
 
 
 def _connected(draft: Draft, errors: Errors, is_found: BoolArray, is_known: BoolArray) -> BoolArray:

@@ -18,6 +18,8 @@ from goalfem.typing import BoolArray, FloatArray
 _SHARP = 0.01
 # A ridge's own error counts from so many times what is negligible, since its cells have others too.
 _RIDGE_SHARE = 2.0
+# A ridge is singular only if the cells that touch it hold this share of their macro cells' error.
+_TOUCHING = 0.1
 # So many rings are added in a step, where no rate says how many are needed.
 _RINGS = 3
 # In widths of a corner layer. Beyond it nothing varies, and every other ring is left out.
@@ -79,11 +81,11 @@ def hidden_corners(draft: Draft, errors: Errors, degree: int) -> None:
 def ends_of_layers(draft: Draft, errors: Errors) -> BoolArray:
     """Grade towards the ridges where thin cells are rough, or too long.
 
-    Gives the macro cells whose error that takes away.
+    Gives the owned cells whose error that takes away.
     """
     seen, macro, dim = errors.seen, errors.seen.macro, errors.seen.space.domain.dim
     if seen.slabs is None:
-        return np.zeros(len(macro), dtype=bool)
+        return np.zeros(len(errors.cells), dtype=bool)
     ridges = seen.features.shared(dim - 1)
 
     def around(values: FloatArray) -> FloatArray:
@@ -93,7 +95,11 @@ def ends_of_layers(draft: Draft, errors: Errors) -> BoolArray:
     is_new = np.isinf(draft.old.widths[Towards.WALLS]) & np.isfinite(draft.widths[Towards.WALLS])
     chosen = (seen.features.ridges > _SHARP) & (whole > _RIDGE_SHARE * errors.negligible)
     chosen &= (around(macro.sums(is_thin.sum(axis=1))) > 0) & (around(is_new.sum(axis=1)) == 0)
+    cells, _, parts = macro.pairs(Towards.RIDGES)
+    touching = np.zeros(chosen.shape)
+    np.add.at(touching, (macro.parents[cells], parts), errors.cells[cells])
     is_singular = chosen & errors.is_rough(parts_of(dim, Towards.RIDGES))
+    is_singular &= ridges.sum(touching)[ridges.of_cells] > _TOUCHING * whole
     # Two layers meet badly in long cells, unless the facet between those bisects the angle.
     has_rings = np.isfinite(draft.widths[Towards.RIDGES])
     is_long = chosen & ~has_rings & (around(errors.along) > whole / 2)
@@ -101,7 +107,7 @@ def ends_of_layers(draft: Draft, errors: Errors) -> BoolArray:
     if dim == 2:
         by_bisection |= is_singular & ~has_rings
     _ring(draft, errors, is_singular | is_long, sizes / RATIO**_RINGS, sizes, by_bisection)
-    return is_singular.any(axis=1)
+    return np.bincount(cells, is_singular[macro.parents[cells], parts], len(errors.cells)) > 0
 
 
 def _ring(

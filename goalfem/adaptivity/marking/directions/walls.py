@@ -30,8 +30,15 @@ def begin_walls(draft: Draft, errors: Errors, degree: int, demanded: BoolArray |
     if not parallel.anywhere(domain.comm, chosen := chosen & seen.features.walls):
         return
 
-    # A layer along the flow is thinnest where it starts, and widest across the whole domain.
-    thinnest, widest = map(seen.symbol_widths, (macro.diameters, float(domain.extent.max())))
+    shown = seen.seen_widths(chosen.any(axis=1))
+    # The dual of a point on a wall is steep in one cell alone.
+    at_corners = (chosen & np.isfinite(shown)) @ np.eye(domain.dim + 1)[corners].sum(axis=1)
+    is_long = seen.features.sum_at_corners(at_corners)[:, corners] >= 2 * (domain.dim - 1)
+    is_shown = chosen & np.isfinite(shown) & is_long.any(axis=2)
+    if not seen.symbols.has_lower_terms() and not parallel.anywhere(domain.comm, is_shown):
+        return
+
+    thinnest, widest = seen.symbol_widths(is_new & seen.features.walls)
     is_thin = is_new & seen.features.walls & (_THIN * degree * thinnest < seen.heights)
     is_enclosed = np.isfinite(
         draft.at_corners(Towards.WALLS, np.where(chosen & is_thin, 0, draft.widths[Towards.WALLS]))
@@ -40,9 +47,5 @@ def begin_walls(draft: Draft, errors: Errors, degree: int, demanded: BoolArray |
     last = np.minimum(_LAST[domain.dim] * widest, seen.heights)
     draft.begin(Towards.WALLS, is_admitted, _FIRST * degree * thinnest, last)
 
-    shown = seen.seen_widths((chosen & ~is_thin).any(axis=1))
-    is_shown = chosen & ~is_thin & (RATIO * shown < thinnest)
-    # The dual of a point on a wall is steep in one cell alone.
-    counts = seen.features.sum_at_corners(is_shown @ np.eye(domain.dim + 1)[corners].sum(axis=1))
-    is_shown &= (counts[:, corners] >= 2 * (domain.dim - 1)).any(axis=2)
+    is_shown &= ~is_thin & (RATIO * shown < thinnest)
     draft.begin(Towards.WALLS, is_shown, shown / RATIO, seen.heights)
