@@ -190,10 +190,8 @@ def steps(expressions: Iterable[Expr]) -> list[tuple[Expr, Expr]]:
 def _has_square(node: Expr) -> bool:
     if isinstance(node, classes.Product | classes.Division):
         first, second = node.ufl_operands
-        return (
-            (varies(first)
-            and (first == second or _has_square(first)))
-            or (varies(second) and _has_square(second))
+        return (varies(first) and (first == second or _has_square(first))) or (
+            varies(second) and _has_square(second)
         )
     return isinstance(node, classes.Power)
 

@@ -14,7 +14,7 @@ That is right only up to a factor, which the history of the run supplies.
 """
 
 import math
-from functools import cache
+from functools import cache, cached_property
 
 import basix
 import numpy as np
@@ -31,6 +31,8 @@ _PRODUCT_WEIGHT = {1: 60.0, 2: 1.5, 3: 1.0}
 _SMOOTH_QUADRATURE_SHARE = 0.1
 # Likewise for rough data. Without it, the bar misses on thin-front.
 _ROUGH_QUADRATURE_FACTOR = 6.0
+# The scales of one cell's unknowns differ by up to this among equal cells.
+_OWN_SCALES = 4.0
 
 
 def has_decay(space: Space) -> bool:
@@ -104,7 +106,17 @@ class RemainderPredictor:
     def _norms(self, values: FloatArray) -> FloatArray:
         local = self._space.with_ghosts(values)
         runs = (local.take(run) for run in self._space.domain.runs(self._space.unknowns))
+        if self._space.domain.data.layering is not None:
+            return np.linalg.norm(np.concatenate(list(runs)) * self._own_shares, axis=1)
         return np.sqrt(np.concatenate([np.einsum("cn,cn->c", run, run) for run in runs]))
+
+    @cached_property
+    def _own_shares(self) -> FloatArray:
+        """For each unknown of each cell, 1; or less, if a far stiffer cell beside it sets its scale."""
+        scales, owned = self._space.with_ghosts(self._scales), self._space.domain.owned
+        own = [scales[field.dofs[:owned]] for field in self._space.fields]
+        shares = [np.minimum(_OWN_SCALES * each.min(1, keepdims=True) / each, 1) for each in own]
+        return np.hstack([each.reshape(owned, np.prod(each.shape[1:])) for each in shares])
 
 
 @cache

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from goalfem.meshes.core import simplices
+from goalfem.meshes.core.layering import Towards
 from goalfem.meshes.dofmaps.scatter import GhostScatter
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.queries.macro_mesh import MacroMesh
@@ -56,8 +57,20 @@ class PartitionOfUnity:
 
     @cached_property
     def log_sizes(self) -> FloatArray:
-        """The mean log2 of the sizes of the cells around each vertex."""
-        return self.mean(np.log2(self.domain.volumes)) / self.domain.dim
+        """The mean log2 of the sizes of the macro cells around each vertex, or of its rings.
+
+        Slabs do not count: they make a cell smaller in one direction alone.
+        """
+        domain, owned = self.domain, self.domain.owned
+        if (layering := domain.data.layering) is None:
+            return self.mean(np.log2(domain.volumes)) / domain.dim
+        sizes = np.log2(abs(simplices.signed_volumes(layering.corners[:owned]))) / domain.dim
+        if len(levels := layering.cuts.levels[Towards.RIDGES]):
+            # The cells at a ridge end at its first ring, which is the next after its own distance.
+            near = layering.distances[:owned, :, Towards.RIDGES].min(axis=1)
+            rings = np.append(levels, np.inf)[np.searchsorted(levels, near * (1 + 1e-9))]
+            sizes = np.minimum(sizes, np.log2(rings))
+        return self.mean(sizes)
 
     @cached_property
     def of_macro_mesh(self) -> BoolArray:

@@ -62,7 +62,7 @@ def cut_for_data(domain: Domain, in_cells: Sequence[Expr]) -> Domain:
         first = _DEPTHS[np.cumprod(shares > _FLANK, axis=2).sum(axis=2).max(axis=1) - 1]
         is_layer = is_layer.all(axis=1) & (first < 1 / _THIN)
         # A step's peak has a floor of that share.
-        last = RATIO * np.max(_DEPTHS * (shares > 2 * NEGLIGIBLE), axis=(1, 2), initial=0)
+        last = RATIO * np.max(_DEPTHS * (shares > 10 * NEGLIGIBLE), axis=(1, 2), initial=0)
         chosen, widths = (
             np.zeros(features.walls.shape, dtype=bool),
             np.ones((2, *features.walls.shape)),

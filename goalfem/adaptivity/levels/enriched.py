@@ -81,6 +81,8 @@ class EnrichedLevel(PrimalLevel):
                 estimate, indicators[name] = self._localised(name, each)
                 if seen and (hidden := seen.hidden.get(name)):
                     estimate, indicators[name] = with_hidden(estimate, indicators[name], hidden)
+                    if enrichment.goals[name].assembled.terms.points:
+                        estimate = self._with_misplaced_wall(estimate, hidden.thickness)
                 estimates[name] = diagnosis.applied_to(estimate)
         weight = next(iter(found.values())).weight
         return DwrEstimation(
@@ -149,7 +151,6 @@ class EnrichedLevel(PrimalLevel):
         ]
         in_cells, on_facets = data_of(forms)
         on_facets += boundary_formulas(self.problem, self.domain, self.goals)
-        at_points = [name for name, e in enrichment.goals.items() if e.assembled.terms.points]
         functions = enrichment.values, richer, duals, enrichment.solver.weights
         return Anisotropy(
             enrichment.space,
@@ -158,7 +159,6 @@ class EnrichedLevel(PrimalLevel):
             self.problem.order,
             in_cells,
             on_facets,
-            at_points,
         )
 
     def _dual_approximation(
@@ -202,6 +202,12 @@ class EnrichedLevel(PrimalLevel):
             shares = np.asarray(found.geometry_errors)
             indicators = indicators.with_geometry(self.domain.comm, shares, found.geometry_error)
         return replace(estimate, saturation_remainder=remainder), indicators
+
+    def _with_misplaced_wall(self, estimate: Estimate, thickness: float) -> Estimate:
+        """A point in a layer feels how far the mesh's wall lies from the true one."""
+        error = abs(estimate.raw) * self.domain.geometry_map.deviation / thickness
+        floor, own = estimate.round_off_floor + error, estimate.geometry_floor + error
+        return replace(estimate, round_off_floor=floor, geometry_floor=own)
 
     def _saturation_remainder(self, estimate: Estimate) -> float:
         return estimate.saturation_remainder

@@ -15,7 +15,7 @@ from goalfem.typing import FloatArray
 
 MAX_DEGREE = {1: 12, 2: 8, 3: 5}
 HIGHEST_DEGREE = 40
-_COST_POWER = {1: 0.0, 2: 0.7, 3: 1.5}
+_COST_POWER = 1.0
 _WORTH_COMPILING = {1: 4000, 2: 4000, 3: 4000}
 # Beyond it the degree rises by 4. That saves a step for a layer of width 0.01 at rtol 1e-12.
 _FAR_REDUCTION = 1e4
@@ -44,7 +44,7 @@ def pays_to_raise(
         dofs * growth_for(comm, each, dim, power, parallel.total(comm, each) / target)
         for each, power in ((errors, rate), (left, rate + 2))
     )
-    dearer = (1 + 1 / degree) ** (dim + _COST_POWER[dim])
+    dearer = ((degree + 2) / (degree + 1)) ** (dim + _COST_POWER)  # the dual costs the most
     return degree < MAX_DEGREE[dim] and dearer * then + _WORTH_COMPILING[dim] < now
 
 

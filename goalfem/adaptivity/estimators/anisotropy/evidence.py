@@ -1,6 +1,6 @@
 """All that one level shows of layers. Each part is worked out only if it is asked for."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -44,8 +44,6 @@ class Anisotropy:
     in_cells: Sequence[Expr]
     on_facets: Sequence[Expr]
     """The formulas of the problem and its goals."""
-    at_points: Collection[str]
-    """The goals that take values at points."""
 
     @cached_property
     def macro(self) -> MacroMesh:
@@ -66,18 +64,19 @@ class Anisotropy:
         if (slabs := self.slabs) is None:
             return {}
         degree, normals = self.space.fields[0].element.embedded_superdegree, slabs.normals
-        tensors = np.einsum("ciaib->ciab", self.symbols.matrices[:, :, 1:, :, 1:])
-        diffusion = abs(np.einsum("cat,ciab,cbt->cit", normals, tensors, normals)).max(axis=1)
+        of_u = slabs.bends(self.u)
+        first = slice(of_u.shape[2])
+        tensors = np.einsum("ciaib->ciab", self.symbols.matrices[:, first, 1:, first, 1:])
+        diffusion = abs(np.einsum("cat,ciab,cbt->cti", normals, tensors, normals))
         if self.order > 2:  # a plate on a foundation has no diffusion, but acts as if it had this
             symbol = self.symbols.means
-            diffusion += abs(symbol.bending * symbol.reaction).max(axis=(1, 2))[:, None] ** 0.5
-        of_u = self.space.domain.volumes[:, None] * diffusion * slabs.bends(self.u)
-        return {
-            name: hidden(
-                slabs, self.features, of_u * slabs.bends(z), degree, name in self.at_points
-            )
-            for name, z in self.duals.items()
-        }
+            diffusion += abs(symbol.bending * symbol.reaction).max(axis=2)[:, None, first] ** 0.5
+        of_u *= self.space.domain.volumes[:, None, None] * diffusion
+        found = {}
+        for name, z in self.duals.items():
+            energies = np.sum(of_u * slabs.bends(z), axis=2)
+            found[name] = hidden(slabs, self.features, energies, degree)
+        return found
 
     def symbol_widths(self, chosen: BoolArray) -> tuple[FloatArray, FloatArray]:
         """The thinnest and the widest layer that the equation admits at the chosen macro facets.
@@ -106,13 +105,13 @@ class Anisotropy:
         return 1 / found[0], 1 / found[1]
 
     def seen_widths(self, chosen: BoolArray) -> FloatArray:
-        """Those (macro cell, facet) of the layers that u or a dual shows in the chosen cells."""
+        """Those (macro cell, facet) of the layers that u shows in the chosen cells.
+
+        A dual would mislead: that of a slope on a wall has a layer as thin as any mesh is.
+        """
         cells = np.flatnonzero(chosen[self.macro.parents])
-        densities = (
-            moments.density(self.features, self.space, each, cells)
-            for each in (self.u, *self.duals.values())
-        )
-        return np.min([moments.wall_widths(self.features, each, cells) for each in densities], 0)
+        density = moments.density(self.features, self.space, self.u, cells)
+        return moments.wall_widths(self.features, density, cells)
 
     def fronts(self, chosen: BoolArray) -> moments.Fronts:
         """Those of u in the chosen macro cells. Their neighbours are looked at too."""

@@ -16,6 +16,8 @@ from goalfem.typing import BoolArray, Expr, FloatArray, IntArray
 
 _STEP = 1e-6  # of a cell, for the tangents of the true shape
 _LEAST_KINK = 1e-4  # radians; that step makes errors of a hundredth of it
+_CROSSING = 4.5  # the weights of a smooth wall, seen from both its sides, sum to 4
+_FLAT = 0.9 * np.pi  # with room for the polygon of a curved wall
 _ON_ZEROS = 1e-6  # of a function's range in the cell; curved facets in 3D are fitted to 1e-8
 
 
@@ -69,6 +71,18 @@ class Features:
         return np.maximum(kinks, in_walls * changes[self.shared(size).of_cells])
 
     @cached_property
+    def reentrant(self) -> BoolArray:
+        """In 3D, whether the cells around each edge span a flat angle or more."""
+        edges, corners = self.shared(2), self.macro.corners
+        ends = self.corners_of(2)
+        along = _unit(corners[:, ends[:, 1]] - corners[:, ends[:, 0]])
+        # The other two corners are the ends of the opposite edge.
+        sides = [corners[:, other] - corners[:, ends[:, 0]] for other in ends[::-1].T]
+        first, second = (_unit(np.cross(along, each)) for each in sides)
+        angles = np.arccos(np.clip(np.sum(first * second, axis=2), -1, 1))
+        return edges.sum(angles)[edges.of_cells] > _FLAT
+
+    @cached_property
     def corners(self) -> FloatArray:
         """Likewise for ridges, at each vertex in 3D."""
         edges = self.shared(2)
@@ -85,7 +99,12 @@ class Features:
         """
         lower, upper = self.corners_of(size).tolist(), self.corners_of(size + 1).tolist()
         shape, eye = (len(self.macro), len(lower)), np.eye(self._dim + 1)
-        sums, low, high = np.zeros((*shape, self._dim)), np.full(shape, np.inf), np.zeros(shape)
+        sums, low, high = (
+            np.zeros((*shape, self._dim)),
+            np.full(shape, np.inf),
+            np.full(shape, -np.inf),
+        )
+        counts = np.zeros(shape)
         for big, around in enumerate(upper):
             cells = np.flatnonzero(weights[:, big])
             for small, own in ((k, own) for k, own in enumerate(lower) if set(own) < set(around)):
@@ -96,12 +115,13 @@ class Features:
                 if size > 1:
                     across -= _unit(along) * np.sum(across * _unit(along), axis=1, keepdims=True)
                 sums[cells, small] += weights[cells, big, None] * _unit(across)
+                counts[cells, small] += weights[cells, big]
                 low[cells, small] = np.minimum(low[cells, small], kinds[cells, big])
                 high[cells, small] = np.maximum(high[cells, small], kinds[cells, big])
         parts = self.shared(size)
         squares = np.sum(parts.sum(sums) ** 2, axis=1)
         least = parts.least(low)
-        squares[least < parts.largest(high)] = 1
+        squares[(least < parts.largest(high)) | (parts.sum(counts) > _CROSSING)] = 1
         kinks = np.where(squares > _LEAST_KINK**2, np.minimum(squares, 1), 0)
         return kinks[parts.of_cells], np.isfinite(least)[parts.of_cells]
 
@@ -131,4 +151,4 @@ class Features:
 
 
 def _unit(vectors: FloatArray) -> FloatArray:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)

@@ -52,12 +52,12 @@ class Hidden:
     error: float
     """The sum of both, over all ranks."""
     round_off: float
+    thickness: float
+    """That of the slabs which hold the energy."""
 
 
-def hidden(
-    slabs: Slabs, features: Features, energies: FloatArray, degree: int, has_points: bool
-) -> Hidden:
-    """`energies` are those across the slabs. A goal that `has_points` feels where the true wall lies. It is collective."""
+def hidden(slabs: Slabs, features: Features, energies: FloatArray, degree: int) -> Hidden:
+    """`energies` are those across the slabs. It is collective."""
     domain, felt = slabs.macro.domain, felt_ratio(degree)
     corners = {}
     if len(slabs.levels[Towards.WALLS]):
@@ -73,10 +73,10 @@ def hidden(
     error = tails.sum() + sum(each.errors.sum() for each in corners.values())
     # The nodes of a curved cell are each rounded on their own.
     blurred = domain.reach * domain.order if domain.is_curved else slabs.diameters
-    round_off = (_EPSILON * blurred + has_points * domain.geometry_map.deviation) * np.sum(
-        energies / thicknesses, axis=1
-    )
-    return Hidden(corners, tails, *(parallel.total(domain.comm, e) for e in (error, round_off)))
+    slopes = np.sum(energies / thicknesses, axis=1)
+    sums = error, _EPSILON * blurred * slopes, slopes, energies
+    error, round_off, slope, energy = (parallel.total(domain.comm, each) for each in sums)
+    return Hidden(corners, tails, error, round_off, energy / slope if slope else np.inf)
 
 
 def _tails(slabs: Slabs, towards: Towards, energies: FloatArray, felt: float) -> FloatArray:

@@ -67,15 +67,18 @@ class Slabs:
     def bends(self, values: FloatArray) -> FloatArray:
         """A function's second derivative across each slab, times its distance. It is collective.
 
-        What the thick cells of the same macro cell have too is no layer, and is left out.
+        What the thick cells of the same macro cell have too is no layer, and is left out. The last
+        axis runs over the components.
         """
         samples = self._on_edges(values)
         chords = np.linspace(samples[:, :, 0], samples[:, :, -1], samples.shape[2], axis=2)
-        gaps = np.linalg.norm(samples - chords, axis=3).max(axis=2, initial=0)
-        seconds = 8 * np.take_along_axis(gaps, self.across, axis=1) / self.thicknesses**2
+        gaps = 8 * abs(samples - chords).max(axis=2, initial=0)
+        seconds = np.take_along_axis(gaps, self.across[..., None], axis=1)
+        seconds /= self.thicknesses[..., None] ** 2
         is_thick = ~self.is_thin[:, Towards.FRONTS :].any(axis=1)
-        smooth = self.macro.largest(8 * gaps.max(axis=1) / self.diameters**2 * is_thick)
-        return np.maximum(seconds - _SMOOTH_MARGIN * smooth[self.macro.parents, None], 0) * self.far
+        smooth = self.macro.largest(gaps.max(axis=1) * (is_thick / self.diameters**2)[:, None])
+        excess = seconds - _SMOOTH_MARGIN * smooth[self.macro.parents, None]
+        return np.maximum(excess, 0) * self.far[..., None]
 
     @cached_property
     def diameters(self) -> FloatArray:

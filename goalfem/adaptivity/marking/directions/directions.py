@@ -27,6 +27,7 @@ class Directions:
         self._slabs = errors.seen.slabs and SlabMarking(draft, errors, errors.seen.slabs)
         self._is_singular = np.zeros(len(errors.cells), dtype=bool)
         begin_walls(draft, errors, degree, demanded)
+        ridges.singular_edges(draft, errors)
         self.halvings = follow_fronts(draft, errors)[self._macro.parents]
         """Those of the owned cells that curved fronts need."""
 

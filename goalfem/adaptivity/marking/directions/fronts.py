@@ -44,6 +44,7 @@ def follow_fronts(draft: Draft, errors: Errors) -> FloatArray:
     nearest = abs(distances).argmin(axis=1)[:, None]
     shifts = np.take_along_axis(abs(abs(distances) - abs(before)), nearest, axis=1)[:, 0]
     is_settled = is_found & (np.maximum(shifts, widths[:, 0]) < _SETTLED * spreads)
+    is_narrower = is_known & (widths[:, 0] > _SETTLED * spreads)
     settled, known = (parallel.total(comm, each * 1.0) for each in (is_settled, is_known))
     if settled <= known / 2:  # what was found before may have been noise
         widths[~is_settled] = np.inf
@@ -56,7 +57,10 @@ def follow_fronts(draft: Draft, errors: Errors) -> FloatArray:
     )
     halvings = np.minimum(np.ceil(halvings * macro.domain.dim) / macro.domain.dim, _MOST_HALVINGS)
     last = np.minimum(_LAST * spreads, macro.diameters)
+    elsewhere = draft.is_begun.copy()
     draft.begin(Towards.FRONTS, (is_found & ~is_settled)[:, None], spreads[:, None], last[:, None])
+    # Cuts along a front that the cells already resolve take no error away.
+    draft.is_begun &= elsewhere | _grown(draft, is_found & ~is_settled & (is_rough | is_narrower))
     return halvings
 
 

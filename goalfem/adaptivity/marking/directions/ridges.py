@@ -16,6 +16,11 @@ from goalfem.typing import BoolArray, FloatArray
 
 # The square of a kink in radians. The corners of a polygon that stands for a curve have less.
 _SHARP = 0.01
+# An edge is taken to be singular if it is this sharp, and the decays of u and z multiply to more
+# than this. They make 0.015 to 0.2 at a re-entrant edge, and under 0.005 on a smooth face.
+_VERY_SHARP, _ROUGH_EDGE = 0.5, 0.01
+# Rings take a direct solver. Up to this reduction multigrid on bisected cells is quicker.
+_WORTH_RINGS = 20.0
 # A ridge's own error counts from so many times what is negligible, since its cells have others too.
 _RIDGE_SHARE = 2.0
 # A ridge is singular only if the cells that touch it hold this share of their macro cells' error.
@@ -29,10 +34,10 @@ _CORNER_REACH = 20.0
 def singular_vertices(draft: Draft, errors: Errors, rows: FloatArray) -> FloatArray:
     """Of the rows (singular vertex, halvings), those that are for the macro mesh.
 
-    A singular edge gets rings instead, and so does a corner that has some.
+    A corner or an edge that has rings gets more of them instead.
     """
     seen, macro, domain = errors.seen, errors.seen.macro, errors.seen.space.domain
-    if not len(rows) or (domain.dim == 2 and seen.slabs is None):
+    if not len(rows) or not any(draft.powers):
         return rows
     places, depths = (
         [among(domain.points, row[None, :-1]) for row in rows],
@@ -45,14 +50,9 @@ def singular_vertices(draft: Draft, errors: Errors, rows: FloatArray) -> FloatAr
     is_across = seen.features.sum_at_corners((2 * across - macro.sums(errors.cells))[:, None]) > 0
     depths[macro.vertices[is_across]] = 0
 
-    halvings = depths[macro.vertices[:, parts_of(domain.dim, Towards.RIDGES)]].min(axis=2)
-    if parallel.anywhere(domain.comm, halvings):
-        old = draft.old.widths[Towards.RIDGES]
-        chosen = (halvings > 0) & (
-            seen.features.ridges > 0 if domain.dim == 3 else np.isfinite(old)
-        )
-        # The tracker counts halvings by volume, of which a ring shrinks two dimensions.
-        halvings *= np.where(np.isinf(old), 1, domain.dim / 2)
+    halvings = depths[macro.vertices[:, parts_of(domain.dim, Towards.RIDGES)]].max(axis=2)
+    chosen = (halvings > 0) & np.isfinite(draft.widths[Towards.RIDGES])
+    if parallel.anywhere(domain.comm, chosen):
         sizes = _sizes(draft, errors)
         draft.begin(Towards.RIDGES, chosen, sizes / np.maximum(2**halvings, RATIO), sizes)
         is_ringed = draft.at_corners(Towards.RIDGES, np.where(chosen, 0.0, np.inf)) == 0
@@ -60,6 +60,27 @@ def singular_vertices(draft: Draft, errors: Errors, rows: FloatArray) -> FloatAr
     is_left = np.zeros(len(depths), dtype=bool)
     is_left[macro.vertices] = depths[macro.vertices] > 0
     return rows[domain.comm.allreduce(np.array([is_left[own].any() for own in places], int)) > 0]
+
+
+def singular_edges(draft: Draft, errors: Errors) -> None:
+    """Begin rings around re-entrant edges, and others along which a condition changes."""
+    seen, macro, domain = errors.seen, errors.seen.macro, errors.seen.space.domain
+    if domain.dim < 3 or parallel.total(domain.comm, errors.cells) < _WORTH_RINGS:
+        return
+    ends = macro.vertices[:, parts_of(3, Towards.RIDGES)]
+    roughness = errors.decays.prod(axis=0)
+    is_rough = (roughness[ends] > _ROUGH_EDGE).all(axis=2) & np.isinf(draft.widths[Towards.RIDGES])
+    if not parallel.anywhere(domain.comm, is_rough := is_rough & ~draft.is_begun[:, None]):
+        return
+    edges = seen.features.shared(2)
+    chosen = (edges.least(is_rough * 1.0)[edges.of_cells] > 0) & (
+        seen.features.ridges > _VERY_SHARP
+    )
+    chosen &= seen.features.reentrant
+    whole = parallel.total(domain.comm, macro.sums(errors.cells) * chosen.any(axis=1))
+    if whole > max(_WORTH_RINGS, errors.negligible):
+        sizes = _sizes(draft, errors)
+        draft.begin(Towards.RIDGES, chosen, sizes / RATIO**_RINGS, sizes)
 
 
 def hidden_corners(draft: Draft, errors: Errors, degree: int) -> None:

@@ -8,7 +8,7 @@ from goalfem.adaptivity.marking.directions.errors import NEGLIGIBLE, ROUGH, Erro
 from goalfem.meshes.core.layering import Towards, parts_of
 from goalfem.typing import BoolArray, FloatArray
 
-# A first slab that is rough hides a thinner layer. It gets a cut more for each of these decays.
+# A first slab in which u is rough hides a thinner layer. It gets a cut more for each of these decays.
 _DEEPER = (ROUGH, 0.5)
 
 
@@ -62,7 +62,7 @@ class SlabMarking:
 
     def _deepen(self, towards: Towards, halvings: FloatArray) -> None:
         domain, widths = self._domain, self._draft.widths[towards]
-        decays = self._errors.decays.max(axis=0)[domain.vertices[: domain.owned]].min(axis=1)
+        decays = self._errors.decays[0][domain.vertices[: domain.owned]].min(axis=1)
         steps = np.ceil(halvings / np.log2(RATIO)) + np.searchsorted(_DEEPER, decays)
         first = np.where(halvings > 0, self._slabs.far[:, towards] * RATIO**-steps, np.inf)
         at_corners = self._errors.seen.features.least_at_corners(

@@ -1,4 +1,4 @@
-"""Beginning layers along walls. The symbol gives a width where it can, and else u and z show it."""
+"""Beginning layers along walls. The symbol gives a width where it can, and else u shows it."""
 
 import numpy as np
 
@@ -31,7 +31,7 @@ def begin_walls(draft: Draft, errors: Errors, degree: int, demanded: BoolArray |
         return
 
     shown = seen.seen_widths(chosen.any(axis=1))
-    # The dual of a point on a wall is steep in one cell alone.
+    # A narrow spot on a wall is steep in one cell alone.
     at_corners = (chosen & np.isfinite(shown)) @ np.eye(domain.dim + 1)[corners].sum(axis=1)
     is_long = seen.features.sum_at_corners(at_corners)[:, corners] >= 2 * (domain.dim - 1)
     is_shown = chosen & np.isfinite(shown) & is_long.any(axis=2)
