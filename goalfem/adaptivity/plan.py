@@ -45,10 +45,10 @@ class RefinementPlan:
     obstacle: str = ""
     """Why the plan cannot be carried out, if so."""
 
-    def require_isotropic_and_steady(self) -> None:
-        """For a level that could only ignore directions or a time grid."""
-        if self.directions is not None or self.times is not None:
-            raise ValueError("this kind of level takes neither directions nor a time grid")
+    def require_steady(self) -> None:
+        """For a level that could only ignore a time grid."""
+        if self.times is not None:
+            raise ValueError("this kind of level takes no time grid")
 
 
 @dataclass(frozen=True)

@@ -112,11 +112,11 @@ class RemainderPredictor:
 
     @cached_property
     def _own_shares(self) -> FloatArray:
-        """For each unknown of each cell, 1; or less, if a far stiffer cell beside it sets its scale."""
+        """For each unknown of each cell 1; or less, if a far stiffer cell sets its scale."""
         scales, owned = self._space.with_ghosts(self._scales), self._space.domain.owned
         own = [scales[field.dofs[:owned]] for field in self._space.fields]
         shares = [np.minimum(_OWN_SCALES * each.min(1, keepdims=True) / each, 1) for each in own]
-        return np.hstack([each.reshape(owned, np.prod(each.shape[1:])) for each in shares])
+        return np.hstack([each.reshape(owned, math.prod(each.shape[1:])) for each in shares])
 
 
 @cache

@@ -4,6 +4,7 @@ No quadrature point of a first mesh would see them. So that mesh is fitted to th
 cut along these and along the boundary, as far as the formulas vary.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -51,7 +52,7 @@ def cut_for_data(domain: Domain, in_cells: Sequence[Expr]) -> Domain:
     feet = simplices.interior_samples(domain.dim - 1, 2) @ simplices.facet_weights(domain.dim)
     feet, tips = feet[facets, :, None], np.eye(domain.dim + 1)[opposite, None, None]
     weights = feet + _DEPTHS[:, None] * (tips - feet)
-    points = domain.place(cells, weights.reshape(-1, np.prod(weights.shape[1:3]), domain.dim + 1))
+    points = domain.place(cells, weights.reshape(-1, math.prod(weights.shape[1:3]), domain.dim + 1))
     for peak in found:
         values = _values(peak, points).reshape(weights.shape[:3])
         top = parallel.largest(domain.comm, values[np.isfinite(values)])

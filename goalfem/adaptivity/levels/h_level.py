@@ -161,9 +161,10 @@ class HLevel:
         self, parent: Domain, transfer: Transfer, plan: RefinementPlan
     ) -> tuple[Domain, Transfer]:
         """The planned mesh, without ghosts."""
-        replace(plan, directions=None).require_isotropic_and_steady()
+        plan.require_steady()
         how = plan.halvings, plan.gradings
-        cuts = plan.directions or (parent.data.layering and parent.data.layering.cuts)
+        layering = parent.data.layering
+        cuts = plan.directions or (None if layering is None else layering.cuts)
         if cuts is None:
             domain, transfer = refine_carrying(parent, transfer, *how)
         else:

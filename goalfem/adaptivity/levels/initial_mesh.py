@@ -11,7 +11,7 @@ from dolfinx import fem
 from goalfem.adaptivity.goals.functionals import Goal, Integral
 from goalfem.adaptivity.goals.reaction import Reaction
 from goalfem.adaptivity.levels.data_layers import cut_for_data, middles_of_fronts
-from goalfem.adaptivity.marking.degree_raising import MAX_DEGREE
+from goalfem.adaptivity.marking.hp import MAX_DEGREE
 from goalfem.adaptivity.results import Checkpoint
 from goalfem.errors import InputError, blaming
 from goalfem.formulas.formula import as_expression, checked_real

@@ -158,7 +158,7 @@ class SplineLevel:
     def refine(
         self, solution: SplineSolution, estimation: SplineEstimation, plan: RefinementPlan
     ) -> "SplineLevel":
-        plan.require_isotropic_and_steady()
+        plan.require_steady()
         has_room = len(self.breaks) < 2 * data_resolution.MOST_CELLS
         breaks = data_resolution.halved(self.breaks, (plan.halvings > 0) & has_room)
         if plan.degree == self.degree and len(breaks) == len(self.breaks):

@@ -9,10 +9,10 @@ from goalfem import parallel
 from goalfem.adaptivity.estimators.anisotropy.evidence import Anisotropy
 from goalfem.adaptivity.estimators.indicators import Indicators
 from goalfem.adaptivity.marking import strategies
-from goalfem.adaptivity.marking.degree_raising import left_by_a_degree, pays_to_raise
 from goalfem.adaptivity.marking.directions.directions import Directions
 from goalfem.adaptivity.marking.directions.errors import Errors
 from goalfem.adaptivity.marking.grading import grading
+from goalfem.adaptivity.marking.hp import Course, choose_degree
 from goalfem.adaptivity.plan import Demand, Forecast, Overshoot, RefinementPlan
 from goalfem.errors import format_point
 from goalfem.meshes.domain import Domain
@@ -55,8 +55,6 @@ _SLOW_EFFICIENCY = 0.5
 # the upper saves l-prism and narrow-sensor a step.
 _LOWEST_EFFICIENCY = 0.25
 _HIGHEST_EFFICIENCY = 1.25
-# About how many more cells conformity takes. Ignoring it costs coarse-hole and inclusion a step.
-_CLOSURE = {1: 1.0, 2: 1.25, 3: 1.9}
 # The scoreboard never reaches max_dofs, where the next three act. This is about how many cells one
 # halving towards a vertex adds. Without it, l-shape within 2,000 unknowns has a bar 13 times as
 # wide.
@@ -70,7 +68,10 @@ _SMALL_CELL = 1e-10
 # The run ends once cells that cannot be split hold this share, as refining the others then gains
 # less than a factor of 7. No problem of the scoreboard comes near it.
 _UNSPLITTABLE_SHARE = 0.15
+# What thin cells hide weighs more in the bar than in the remainder, by about this.
 _HIDDEN_WEIGHT = 2.0
+# After so many steps that only began layers and brought less than this fall, the cells there are
+# bisected too. The front of mixing-layer takes two such steps to be found.
 _MOST_IDLE, _LEAST_FALL = 4, 1.5
 
 
@@ -115,7 +116,10 @@ class Planner:
             return replace(last.plan, obstacle=no_room)
         if last is not None:
             budget = self._smaller_budget(last, demand.max_dofs)
-        plan = self._within(budget, indicators, demand.reductions)
+        # Where the first thin cells do not fit, a few more of the others may.
+        is_uncut = last is not None and self.domain.data.layering is None
+        planner = replace(self, anisotropy=None) if is_uncut else self
+        plan = planner._within(budget, indicators, demand.reductions)
         if last is not None:
             plan = replace(plan, gradings=_half_as_deep(last.plan.gradings))
         hopeless = [
@@ -130,7 +134,7 @@ class Planner:
     def beginning_layers(
         self, demanded: FloatArray, indicators: Mapping[str, Indicators], demand: Demand
     ) -> RefinementPlan | None:
-        """A plan that only begins layers, if these run through most of the `demanded` cells."""
+        """A plan that only begins layers, if they run through most of the `demanded` cells."""
         if self.anisotropy is None or demand.overshoot is not None:
             return None
         errors = Errors(self.anisotropy, indicators, self._weights(indicators, demand.reductions))
@@ -160,14 +164,12 @@ class Planner:
 
         weights = self._weights(indicators, reductions)
         combined = np.sum([w * indicators[name].to_reduce for name, w in weights.items()], axis=0)
-        seen = self.anisotropy
-        directions = seen and Directions(Errors(seen, indicators, weights), self.degree)
+        directions = None
+        if self.anisotropy is not None:
+            directions = Directions(Errors(self.anisotropy, indicators, weights), self.degree)
         is_small = not self.number and uniform_dofs <= min(_CHEAP_UNKNOWNS, budget)
-        if (
-            is_small
-            and self.marking.strategy == "aim"
-            and not (directions and directions.draft.has_begun)
-        ):
+        has_layers = directions is not None and directions.draft.has_begun
+        if is_small and self.marking.strategy == "aim" and not has_layers:
             return uniform
         plan = replace(uniform, obstacle=self._drop_unsplittable(combined))
         if self.marking.strategy == "aim":
@@ -222,60 +224,46 @@ class Planner:
         # A sum of 1 meets all goals for certain, and their count does if all are alike.
         target = max(len(goals) ** 0.5, remaining * singular)
         growth = self._growth(plan.budget, rows[:, -1].sum(), efficiency, singular, whole)
-        # The correction gains two powers of the cell size.
-        rate = self.rate + 2 * all(each.remainder is not None for each in goals)
-        degree, gain = self.degree, 1.0
-        if (
-            left := self._left_if_raised(
-                errors, goals, rate * efficiency, len(goals) ** 0.5, growth
-            )
-        ) is not None:
-            dearer, gain = (1 + 1 / degree) ** dim, rest / parallel.total(comm, left)
-            errors, degree, rate = left, degree + 1, rate + 2
+        course = self._course(errors, goals, growth.room, efficiency)
+        if (dearer := (course.degree / self.degree) ** dim) > 1:
             growth = strategies.Growth(1.0, *(max(each / dearer, 1.0) for each in growth[1:]))
-        reduction = max(rest / gain / target, 1.0) ** (1 / efficiency)
-        aim = strategies.aim(comm, errors, dim, rate, reduction, growth)
-        has_begun = directions is not None and directions.draft.has_begun
-        if directions is not None:
-            directions.cut_further(aim.halvings)
+        reduction = max(parallel.total(comm, course.errors) / target, 1.0) ** (1 / efficiency)
+        aim = strategies.aim(comm, course.errors, dim, course.rate, reduction, growth)
 
         # Less than a whole halving would not show how fast a vertex's indicator falls.
         tracked = [vertex.point for each in goals for vertex in each.tracker.vertices]
-        is_tracked = self._touching(np.reshape(tracked, (-1, dim)))
-        halvings = aim.halvings[0]
-        halvings = np.where(is_tracked & (halvings > 0), halvings.clip(1), halvings)
+        is_tracked = self._touching(np.reshape(tracked, (-1, dim))) & (aim.halvings[0] > 0)
+        halvings, cuts = np.where(is_tracked, aim.halvings[0].clip(1), aim.halvings[0]), None
+        is_foreseen = singular < _FORECAST_SINGULAR_SHARE * whole and dearer == 1
         if directions is not None:
-            halvings = np.maximum(halvings, directions.halvings)
-        is_foreseen = singular < _FORECAST_SINGULAR_SHARE * whole and not has_begun
-        expected = gain * aim.reduction if is_foreseen else 1.0
+            is_foreseen &= not directions.draft.has_begun
+            directions.cut_further(aim.halvings)
+            halvings, cuts = np.maximum(halvings, directions.halvings), directions.draft.cuts()
+        expected = aim.reduction if is_foreseen else 1.0
         forecast = replace(forecast, reduction=expected, efficiency=efficiency)
-        plan = replace(plan, halvings=halvings, degree=degree, gradings=rows, forecast=forecast)
-        return replace(plan, directions=directions and directions.draft.cuts())
+        plan = replace(plan, halvings=halvings, degree=course.degree, gradings=rows)
+        return replace(plan, directions=cuts, forecast=forecast)
 
-    def _left_if_raised(
-        self,
-        errors: FloatArray,
-        goals: list[Indicators],
-        rate: float,
-        target: float,
-        growth: strategies.Growth,
-    ) -> FloatArray | None:
-        """What one degree more would leave of the errors, if that is allowed and pays."""
-        domain, degree = self.domain, self.degree
+    def _course(
+        self, errors: FloatArray, goals: list[Indicators], room: float, efficiency: float
+    ) -> Course:
+        # The correction gains two powers of the cell size.
+        rate = self.rate + 2 * all(each.remainder is not None for each in goals)
+        domain, now = self.domain, Course(self.degree, errors, rate)
         decays = [np.prod(each.decays, axis=0) for each in goals if each.decays is not None]
-        has_room = growth.room > (1 + 1 / degree) ** domain.dim
-        if not self.marking.may_raise_degree or len(decays) < len(goals) or not has_room:
-            return None
+        if not self.marking.may_raise_degree or len(decays) < len(goals):
+            return now
         of_cells = np.max(decays, axis=0)[domain.vertices[: domain.owned]].mean(axis=1)
-        left = errors * left_by_a_degree(of_cells, 2 * degree + 2 - self.rate)
-        pays = pays_to_raise(domain.comm, errors, left, domain.dim, degree, rate, self.dofs, target)
-        return left if pays else None
+        order = 2 * self.degree + 2 - self.rate
+        return choose_degree(
+            domain.comm, now, of_cells, order, domain.dim, self.dofs, room, efficiency
+        )
 
     def _growth(
         self, budget: float, rings: float, efficiency: float, singular: float, whole: float
     ) -> strategies.Growth:
         """`rings` counts the halvings towards vertices, which hold `singular` of the `whole`."""
-        closure = _CLOSURE[self.domain.dim]
+        closure = strategies.CLOSURE[self.domain.dim]
         usual = 1 + max(_USUAL_GROWTH * min(efficiency, 1) - 1, _LEAST_USUAL_GAIN) / closure**0.5
         is_trusted = (
             self.number >= 2  # the first level is refined with no forecast

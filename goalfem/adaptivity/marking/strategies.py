@@ -16,6 +16,8 @@ _BINS = 60 * _BINS_PER_HALVING
 _BIN_OFFSET = 0.37  # a grid's indicators differ by powers of 2, which must not lie on a bin's edge
 # Of a cell in one step. Without the limit, thin-front takes up to 4 times the unknowns.
 _MOST_HALVINGS = 4
+# About how many more cells conformity takes. Ignoring it costs coarse-hole and inclusion a step.
+CLOSURE = {1: 1.0, 2: 1.25, 3: 1.9}
 
 
 def mark(comm: MPI.Comm, indicators: FloatArray, strategy: str, theta: float) -> BoolArray:

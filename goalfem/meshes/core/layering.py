@@ -5,6 +5,7 @@ That gives the geometric boundary layer meshes of Banjai, Melenk and Schwab (202
 mesh is ever bisected. It is cut anew each time, so that no thin cell's shape degrades.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -107,7 +108,7 @@ class Layering:
     def macro_cells(self, count: int | None = None) -> IntArray:
         """A number for the macro cell of each of the first so many cells."""
         corners = self.corners[:count]
-        return simplices.number_rows(corners.reshape(-1, np.prod(corners.shape[1:])))[1]
+        return simplices.number_rows(corners.reshape(-1, math.prod(corners.shape[1:])))[1]
 
     def rows(self) -> dict[str, FloatArray]:
         """The arrays that have a row for each cell, by the names that checkpoints store."""

@@ -76,7 +76,7 @@ class MacroMesh:
         """Over the cells of each macro cell."""
         return np.bincount(self.parents, values, len(self))
 
-    def largest(self, values: FloatArray) -> FloatArray:
+    def largest(self, values: FloatArray | IntArray) -> FloatArray:
         found = np.full((len(self), *values.shape[1:]), -np.inf)
         np.maximum.at(found, self.parents, values)
         return found

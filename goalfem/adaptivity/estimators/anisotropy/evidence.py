@@ -56,7 +56,7 @@ class Anisotropy:
     @cached_property
     def slabs(self) -> Slabs | None:
         layering = self.space.domain.data.layering
-        return layering and Slabs(self.space, self.macro, layering)
+        return None if layering is None else Slabs(self.space, self.macro, layering)
 
     @cached_property
     def hidden(self) -> Mapping[str, Hidden]:

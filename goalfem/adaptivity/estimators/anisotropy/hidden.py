@@ -70,11 +70,11 @@ def hidden(slabs: Slabs, features: Features, energies: FloatArray, degree: int) 
     tails = np.zeros(energies.shape)
     for towards in (Towards.FRONTS, Towards.WALLS):
         tails[:, towards] = _tails(slabs, towards, energies[:, towards], felt)
-    error = tails.sum() + sum(each.errors.sum() for each in corners.values())
+    own = tails.sum() + sum(each.errors.sum() for each in corners.values())
     # The nodes of a curved cell are each rounded on their own.
     blurred = domain.reach * domain.order if domain.is_curved else slabs.diameters
     slopes = np.sum(energies / thicknesses, axis=1)
-    sums = error, _EPSILON * blurred * slopes, slopes, energies
+    sums = own, _EPSILON * blurred * slopes, slopes, energies
     error, round_off, slope, energy = (parallel.total(domain.comm, each) for each in sums)
     return Hidden(corners, tails, error, round_off, energy / slope if slope else np.inf)
 
@@ -85,8 +85,8 @@ def _tails(slabs: Slabs, towards: Towards, energies: FloatArray, felt: float) ->
     following = np.append(levels, [np.inf] * 3)[numbers + 1]
     is_last = np.minimum(following, macro.largest(far)[macro.parents]) > felt * far
     densities = energies * far / slabs.thicknesses[:, towards]
-    of_slabs = np.bincount(macro.parents * count + numbers, densities, len(macro) * count)
-    of_slabs = of_slabs.reshape(-1, count)
+    places = macro.parents * count + numbers
+    of_slabs = np.bincount(places, densities, len(macro) * count).reshape(-1, count)
     ends = np.append(levels, [np.inf] * 2)
     before = np.minimum(np.searchsorted(ends, ends / _LOOK_BACK), np.arange(count))
     falls = np.minimum(of_slabs / (of_slabs[:, before] + 1e-300), 1)

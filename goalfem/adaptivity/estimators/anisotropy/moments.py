@@ -111,7 +111,7 @@ def fronts(features: Features, found: Density, cells: IntArray) -> Fronts:
 
     cosines = np.einsum("cvx,cx->cv", normals, normals[:, 0])
     signs = np.sign(cosines)
-    # The planes of a curved front all lie on its inner side, by the mean of this over the density.
+    # A curved front's planes all lie on its inner side, by the mean of this over the density.
     curved = _quadratic(-centres * signs, beyond * signs[:, None])[parents]
     left = np.einsum("cpi,cij,cpj->cp", found.weights, curved, found.weights)
     centres += around(np.einsum("cpv,cp->cv", masses, left) * signs[parents])

@@ -24,7 +24,8 @@ class Directions:
     def __init__(self, errors: Errors, degree: int, demanded: BoolArray | None = None) -> None:
         self._errors, self._degree, self._macro = errors, degree, errors.seen.macro
         self.draft = draft = Draft(errors.seen.features)
-        self._slabs = errors.seen.slabs and SlabMarking(draft, errors, errors.seen.slabs)
+        slabs = errors.seen.slabs
+        self._slabs = None if slabs is None else SlabMarking(draft, errors, slabs)
         self._is_singular = np.zeros(len(errors.cells), dtype=bool)
         begin_walls(draft, errors, degree, demanded)
         ridges.singular_edges(draft, errors)

@@ -56,7 +56,7 @@ class Errors:
     @cached_property
     def decays(self) -> FloatArray:
         """Those of u, and the slowest of the duals', at the vertices."""
-        return np.max([self.indicators[name].decays or () for name in self.weights], axis=0)
+        return np.array([self.indicators[name].decays for name in self.weights], float).max(axis=0)
 
     def is_rough(self, parts: np.ndarray) -> BoolArray:
         """Whether u or a dual is rough at all corners of these parts of each macro cell."""

@@ -65,7 +65,7 @@ def follow_fronts(draft: Draft, errors: Errors) -> FloatArray:
 
 
 def _connected(draft: Draft, errors: Errors, is_found: BoolArray, is_known: BoolArray) -> BoolArray:
-    """Those that lie near a long chain of them. A wall's tail may look like one, and starts none."""
+    """Those near a long chain of them. A wall's tail may look like one, and starts none."""
     features, core = errors.seen.features, is_found
     if not parallel.anywhere(features.macro.domain.comm, is_found):
         return is_found

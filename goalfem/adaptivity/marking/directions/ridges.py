@@ -115,7 +115,9 @@ def ends_of_layers(draft: Draft, errors: Errors) -> BoolArray:
     whole, is_thin = around(macro.sums(errors.cells)), seen.slabs.is_thin[:, Towards.FRONTS :]
     is_new = np.isinf(draft.old.widths[Towards.WALLS]) & np.isfinite(draft.widths[Towards.WALLS])
     chosen = (seen.features.ridges > _SHARP) & (whole > _RIDGE_SHARE * errors.negligible)
-    chosen &= (around(macro.sums(is_thin.sum(axis=1))) > 0) & (around(is_new.sum(axis=1)) == 0)
+    chosen &= (around(macro.sums(is_thin.sum(axis=1, dtype=float))) > 0) & (
+        around(is_new.sum(axis=1, dtype=float)) == 0
+    )
     cells, _, parts = macro.pairs(Towards.RIDGES)
     touching = np.zeros(chosen.shape)
     np.add.at(touching, (macro.parents[cells], parts), errors.cells[cells])

@@ -8,7 +8,8 @@ from goalfem.adaptivity.marking.directions.errors import NEGLIGIBLE, ROUGH, Erro
 from goalfem.meshes.core.layering import Towards, parts_of
 from goalfem.typing import BoolArray, FloatArray
 
-# A first slab in which u is rough hides a thinner layer. It gets a cut more for each of these decays.
+# A first slab in which u is rough hides a thinner layer.
+# It gets a cut more for each of these decays.
 _DEEPER = (ROUGH, 0.5)
 
 
@@ -30,7 +31,7 @@ class SlabMarking:
                 self._draft.add(towards, np.floor(powers[sums[: len(powers)] > allowed]) + 1)
 
     def evened(self, across: FloatArray) -> FloatArray:
-        """The errors (each of `Towards`, owned cell), as means over the cells that are cut together."""
+        """The errors (each of `Towards`, owned cell), as means over cells that are cut together."""
         slabs, macro, rows = self._slabs, self._macro, []
         for towards, own, is_first in zip(Towards, across, self._is_first, strict=True):
             is_later = slabs.is_thin[:, towards] & ~is_first
@@ -56,9 +57,8 @@ class SlabMarking:
         marked = np.zeros(len(bounds) - 1)
         np.maximum.at(marked, self._slabs.numbers[:, towards], halvings)
         for slab, times in enumerate(np.ceil(np.max(self._domain.comm.allgather(marked), axis=0))):
-            self._draft.add(
-                towards, np.linspace(*bounds[slab : slab + 2], 2 ** int(times) + 1)[1:-1]
-            )
+            powers = np.linspace(bounds[slab], bounds[slab + 1], 2 ** int(times) + 1)
+            self._draft.add(towards, powers[1:-1])
 
     def _deepen(self, towards: Towards, halvings: FloatArray) -> None:
         domain, widths = self._domain, self._draft.widths[towards]

@@ -1,0 +1,69 @@
+"""The choice between smaller cells and a higher degree, which is one for the whole mesh.
+
+One degree more leaves about the product of the decays of u and z of a cell's error. For each
+degree, the model of `aim` then gives the unknowns that would reach the tolerance. The mesh is
+planned for the degree that takes the least work, so smooth cells stay large. With the cells at
+singular points graded meanwhile, the error falls exponentially.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from goalfem import parallel
+from goalfem.adaptivity.estimators.coefficient_decay import slowing
+from goalfem.adaptivity.marking.strategies import CLOSURE, growth_for
+from goalfem.typing import FloatArray
+
+MAX_DEGREE = {1: 12, 2: 8, 3: 5}
+# The work for each unknown of the dual grows about as this power of its degree.
+_COST_POWER = 1.0
+# The unknowns that a degree must save, since its forms are compiled on first use.
+_WORTH_COMPILING = 4000
+# In one step. The decays say little about the degrees beyond.
+_MOST_RISE = 2
+
+
+class Course(NamedTuple):
+    """The degree that the run is heading for, and what that means for the next step."""
+
+    degree: int
+    """That of the next level."""
+    errors: FloatArray
+    """What the last degree will leave, for smaller cells to reduce."""
+    rate: float
+    """The power of the cell size at which they do."""
+
+
+def choose_degree(
+    comm: MPI.Comm,
+    now: Course,
+    decays: FloatArray,
+    order: float,
+    dim: int,
+    dofs: int,
+    room: float,
+    efficiency: float,
+) -> Course:
+    """For errors whose sum should be 1, and each cell's product of `decays`. It is collective.
+
+    The unknowns may grow by the factor `room`. Refining has lately had this `efficiency`.
+    """
+    left = np.minimum(slowing(order) ** 2 * decays, 1)
+
+    def work(rise: int) -> float:
+        errors, rate = now.errors * left**rise, (now.rate + 2 * rise) * efficiency
+        growth = growth_for(comm, errors, dim, rate, parallel.total(comm, errors))
+        growth = 1 + CLOSURE[dim] * (growth - 1)
+        dearer = ((now.degree + rise + 1) / (now.degree + 1)) ** (dim + _COST_POWER)
+        return dofs * growth * dearer + _WORTH_COMPILING * rise
+
+    rise, least = 0, work(0)
+    most = min(MAX_DEGREE[dim], now.degree * room ** (1 / dim)) - now.degree
+    while rise + 1 <= most and least > _WORTH_COMPILING and (then := work(rise + 1)) < least:
+        rise, least = rise + 1, then
+    if not rise:
+        return now
+    degree = now.degree + min(rise, _MOST_RISE)
+    return Course(degree, now.errors * left**rise, now.rate + 2 * rise)
