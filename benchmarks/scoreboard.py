@@ -87,13 +87,15 @@ class Score:
 
 
 def truths() -> dict[str, dict[str, Truth]]:
+    """By problem and goal. A problem with a parameter set is named as "reacting-l:eps=1e-4"."""
     found: dict[str, dict[str, Truth]] = {}
     for path in sorted(PROBLEMS.rglob("goals.csv"), key=_place):
         with path.open(newline="") as file:
             for row in csv.DictReader(file):
                 numbers = float(row["value"]), float(row["uncertainty"])
                 truth = Truth(*numbers, row["reachable"] == "yes", path.parent.name)
-                found.setdefault(row["problem"], {})[row["goal"]] = truth
+                name = ":".join(filter(None, (row["problem"], row.get("set"))))
+                found.setdefault(name, {})[row["goal"]] = truth
     return found
 
 
@@ -108,28 +110,31 @@ def problem_files(more: Sequence[Path] = ()) -> dict[str, Path]:
     paths = [*EXAMPLES.glob("*.toml"), *PROBLEMS.rglob("*.toml"), *PROBLEMS.rglob("*.py")]
     paths += [path for folder in more for path in folder.glob("*.toml")]
     files = {path.stem: path for path in paths}
-    return {name: files[name] for name in truths() if name in files}
+    stems = {name: name.partition(":")[0] for name in truths()}
+    return {name: files[stem] for name, stem in stems.items() if stem in files}
 
 
-def _read(path: Path) -> tuple[Problem, list[Goal], Settings]:
+def _read(path: Path, assignment: str = "") -> tuple[Problem, list[Goal], Settings]:
     """A problem file, or a script with a function `case` that gives a problem and its goals."""
     if path.suffix == ".py":
         return *runpy.run_path(str(path))["case"](), Settings()
-    case = load(path)
+    case = load(path, dict([assignment.split("=")] if assignment else []))
     return case.problem, case.goals, case.settings
 
 
 def runs_of(path: Path, dim: int) -> Sequence[Run]:
-    if path.parent.name.startswith("unseen"):
+    if path.parent.name.startswith(("unseen", "more-layers")):
         return AS_WRITTEN
     if path.parent.parent == PROBLEMS:
-        return HARD_RUNS_IN_3D if dim == 3 else HARD_RUNS
+        return HARD_RUNS_IN_3D if dim == 3 or path.parent.name == "layers" else HARD_RUNS
     return list(product((0, 1, 2), LOOSENINGS))
 
 
-def scores(path: Path, runs: Sequence[Run] = ()) -> Iterator[Score]:
+def scores(path: Path, runs: Sequence[Run] = (), problem_name: str = "") -> Iterator[Score]:
     """By default, of all the runs that the problem's folder calls for."""
-    (problem, given, settings), known = _read(path), truths()[path.stem]
+    problem_name = problem_name or path.stem
+    problem, given, settings = _read(path, problem_name.partition(":")[2])
+    known = truths()[problem_name]
     limits = HARD_MAX_DOFS if path.parent.parent == PROBLEMS else MAX_DOFS
     for raised, loosening in runs or runs_of(path, problem.domain.dim):
         degree = settings.degree if raised is None else problem.lowest_degree + raised
@@ -142,14 +147,14 @@ def scores(path: Path, runs: Sequence[Run] = ()) -> Iterator[Score]:
         except GoalfemError as error:
             for name, truth in known.items():
                 failure = ("failed", 0, 0.0, 0.0, None, math.nan, None, 0.0, truth.reachable)
-                yield Score(path.stem, name, *run, *failure, str(error), [])
+                yield Score(problem_name, name, *run, *failure, str(error), [])
             continue
         for name, truth in known.items():
             answer, last = result.goals[name], result.steps[-1].goals[name]
             raw_error = truth.value - last.raw
             is_sharp = 10 * max(truth.uncertainty, last.evidence["floor"]) < abs(raw_error)
             yield Score(
-                path.stem,
+                problem_name,
                 name,
                 *run,
                 result.status,
@@ -194,6 +199,7 @@ def summary(name: str, found: Sequence[Score]) -> dict[str, object]:
         "worst": max(worst, default=None),
         "width": statistics.median(widths) if widths else None,
         "effectivity": statistics.median(effectivities) if effectivities else None,
+        "seconds": statistics.median(run[0].seconds for run in runs.values()),
         "dofs": float(statistics.median(run[0].dofs for run in runs.values())),
     }
 
@@ -210,6 +216,7 @@ def table(found: Sequence[Score]) -> Table:
         Column("width", "bar/error", ",.0f"),
         Column("effectivity", "effectivity", ".2f"),
         Column("dofs", "unknowns", ",.0f"),
+        Column("seconds", "seconds", ".2f"),
     ]
     known = truths()
     groups: dict[str, list[Score]] = {}
@@ -254,7 +261,7 @@ def main() -> int:
         found = [Score(**json.loads(line)) for line in arguments.replay.read_text().splitlines()]
         found.sort(key=lambda score: list(truths()).index(score.problem))
     for name in () if arguments.replay else arguments.names or files:
-        for score in scores(files[name]):
+        for score in scores(files[name], problem_name=name):
             found.append(score)
             print(
                 f"{name} {score.goal} p={score.degree} x{score.loosening}: {score.status}, "

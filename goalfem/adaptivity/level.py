@@ -63,6 +63,8 @@ class Estimate:
     """What a further degree adds to raw + estimate, if that was asked."""
     witness_sum: float = 0.0
     """The sum of the sizes of that change's indicators; 0 if it was not asked."""
+    hidden: float = 0.0
+    """The part of the saturation remainder that thin cells hide, in corners and tails."""
     nonconformity: float = 0.0
     """What the user's element adds to `raw`, if that is the value in a conforming one."""
     is_suspect: bool = False

@@ -26,7 +26,8 @@ from goalfem.notices import notify
 from goalfem.output.files import replacing, write_atomically
 from goalfem.reports.summary import Summary
 
-FORMAT = 1
+# Format 2 adds the macro cells of thin ones. A mesh without any is still stored in format 1.
+FORMATS = (1, 2)
 STATE = "state.json"
 _START = "solution"  # the stored name of `Checkpoint.start`, among the fields of the cells
 _LAYERING = "macro_"  # before the stored names of its arrays
@@ -69,7 +70,7 @@ def save(folder: Path, saved: Saved, fingerprint: str) -> None:
         }
         _write_arrays(folder / names[0], shared)
         state = {
-            "format": FORMAT,
+            "format": FORMATS[data.layering is not None],
             "fingerprint": fingerprint,
             "serial": saved.serial,
             "ranks": comm.size,
@@ -134,10 +135,10 @@ def _read_state(folder: Path, fingerprint: str) -> dict[str, Any] | None:
     if not (folder / STATE).exists():
         return None
     state = json.loads((folder / STATE).read_bytes())
-    if state["format"] != FORMAT:
+    if state["format"] not in FORMATS:
         raise InputError(
             f'the checkpoint in "{folder}" has format {state["format"]}, and this version of '
-            f"goalfem reads format {FORMAT}. {_AFRESH}"
+            f"goalfem reads formats up to {FORMATS[-1]}. {_AFRESH}"
         )
     # The first release did not see all included files, and stored only what precedes the "+".
     if state["fingerprint"] not in (fingerprint, fingerprint.partition("+")[0]):

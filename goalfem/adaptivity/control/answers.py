@@ -24,6 +24,7 @@ _EVIDENCE = {
     "witness_change": "witness_change",
     "witness_sum": "witness_sum",
     "nonconformity": "nonconformity",
+    "hidden": "hidden",
 }
 
 

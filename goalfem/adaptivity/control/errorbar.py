@@ -48,6 +48,8 @@ _MOST_NARROWING = 10.0
 # A level is evidence if its size was so many times larger. Closer ones divide by a small
 # difference, which costs singular-source a step.
 _LEAST_FALL = 1.5
+# Exposing a hidden error moves the value by as much. S is about this many times what it stands for.
+_HIDDEN_WEIGHT = 2.0
 
 TOO_FEW = "too few meshes agree on it"
 _UNSETTLED = "its value moves as much from mesh to mesh as it did before"
@@ -165,8 +167,9 @@ def _beyond_doubt(
 
 
 def _size(estimate: Estimate, now: Estimate) -> float:
-    """S, of the kind that the level `now` has."""
-    return estimate.predicted_remainder if now.predicted_remainder else estimate.indicator_sum
+    """S, of the kind that the level `now` has; and what thin cells then hid and no longer do."""
+    own = estimate.predicted_remainder if now.predicted_remainder else estimate.indicator_sum
+    return own + _HIDDEN_WEIGHT * max(estimate.hidden - now.hidden, 0.0)
 
 
 def _change(then: Estimate, now: Estimate) -> float:

@@ -15,9 +15,6 @@ from goalfem.typing import FloatArray
 # No cell's indicator counts less than this share of the mean in the remainder, lest a decay that is
 # small by chance hide it. Without it, inclusion takes up to 13 times the unknowns.
 _LEAST_REMAINDER_WEIGHT = 0.6
-# What thin cells hide counts so many times in the remainder. The indicators' own part of that is
-# about twice their error too.
-_HIDDEN_WEIGHT = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +36,7 @@ class Indicators:
     geometry: FloatArray | float = 0.0
     """The part of `to_reduce` that comes from the cells' shapes and sizes."""
     hidden: float = 0.0
-    """The part of the predicted remainder that no cell's indicator holds."""
+    """The error that thin cells hide, which no cell's indicator holds."""
 
     @property
     def to_reduce(self) -> FloatArray:
@@ -71,14 +68,13 @@ class Indicators:
 def with_hidden(
     estimate: Estimate, indicators: Indicators, hidden: Hidden
 ) -> tuple[Estimate, Indicators]:
-    """With what thin cells hide. It counts in the remainder too, as exposing it moves the value."""
-    predicted = _HIDDEN_WEIGHT * hidden.error
+    """With what thin cells hide."""
     return replace(
         estimate,
-        predicted_remainder=estimate.predicted_remainder + predicted,
+        hidden=hidden.error,
         saturation_remainder=estimate.saturation_remainder + hidden.error,
         round_off_floor=estimate.round_off_floor + hidden.round_off,
-    ), replace(indicators, hidden=predicted)
+    ), replace(indicators, hidden=hidden.error)
 
 
 def localise(

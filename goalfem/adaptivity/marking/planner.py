@@ -10,7 +10,7 @@ from goalfem.adaptivity.estimators.anisotropy.evidence import Anisotropy
 from goalfem.adaptivity.estimators.indicators import Indicators
 from goalfem.adaptivity.marking import strategies
 from goalfem.adaptivity.marking.directions.directions import Directions
-from goalfem.adaptivity.marking.directions.errors import Errors
+from goalfem.adaptivity.marking.directions.errors import Errors, tolerated
 from goalfem.adaptivity.marking.grading import grading
 from goalfem.adaptivity.marking.hp import Course, choose_degree
 from goalfem.adaptivity.plan import Demand, Forecast, Overshoot, RefinementPlan
@@ -68,8 +68,8 @@ _SMALL_CELL = 1e-10
 # The run ends once cells that cannot be split hold this share, as refining the others then gains
 # less than a factor of 7. No problem of the scoreboard comes near it.
 _UNSPLITTABLE_SHARE = 0.15
-# What thin cells hide weighs more in the bar than in the remainder, by about this.
-_HIDDEN_WEIGHT = 2.0
+# What thin cells hide weighs more in the bar than the remainder does, by about this.
+_HIDDEN_WEIGHT = 4.0
 # After so many steps that only began layers and brought less than this fall, the cells there are
 # bisected too. The front of mixing-layer takes two such steps to be found.
 _MOST_IDLE, _LEAST_FALL = 4, 1.5
@@ -186,7 +186,8 @@ class Planner:
         weights = {}
         for name, reduction in reductions.items():
             each = indicators[name]
-            whole = parallel.total(self.domain.comm, each.to_reduce) + _HIDDEN_WEIGHT * each.hidden
+            exposed = max(each.hidden - tolerated(each.tolerance, self.domain.dim), 0.0)
+            whole = parallel.total(self.domain.comm, each.to_reduce) + _HIDDEN_WEIGHT * exposed
             weights[name] = min(reduction, 1e30) / whole if whole else 0.0
         return weights
 

@@ -9,7 +9,7 @@ import numpy as np
 from goalfem.adaptivity.estimators.anisotropy import moments
 from goalfem.adaptivity.estimators.anisotropy.features import Features
 from goalfem.adaptivity.estimators.anisotropy.hidden import Hidden, hidden
-from goalfem.adaptivity.estimators.anisotropy.slabs import Slabs
+from goalfem.adaptivity.estimators.anisotropy.slabs import Slabs, highest_modes, on_edges
 from goalfem.adaptivity.estimators.anisotropy.widths import rates
 from goalfem.adaptivity.estimators.layers import boundary_rates
 from goalfem.meshes.core import simplices
@@ -25,6 +25,9 @@ from goalfem.typing import BoolArray, Expr, FloatArray
 _SLIVER = 0.03
 # A cell that spans fewer widths of a solution needs no cut for it.
 _NO_LAYER = 4.0
+# Of a cell's highest mode. A wall with more along it is rough since another layer runs into it.
+_ALONG = 0.3
+_PECLET = 20.0  # below this number, over the length h / p, a cell resolves any front after it
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +107,21 @@ class Anisotropy:
             np.maximum.at(own, (parents, facets), each)
         return 1 / found[0], 1 / found[1]
 
+    def varies_across(self, chosen: BoolArray) -> BoolArray:
+        """At which of the chosen macro facets u or a dual is far smoother along them than across."""
+        macro, dim = self.macro, self.space.domain.dim
+        cells, own, facets = macro.pairs(Towards.WALLS)
+        keep = chosen[macro.parents[cells], facets]
+        cells, own, places = cells[keep], own[keep], (macro.parents[cells[keep]], facets[keep])
+        opposite = simplices.opposite_corners(dim)[own, None, None]
+        is_along = (simplices.subsimplices(dim, 2) != opposite).all(axis=2)
+        found = np.zeros(chosen.shape, dtype=bool)
+        for values in (self.u, *self.duals.values()):
+            squares, excess = highest_modes(on_edges(self.space, values, cells)), np.zeros(chosen.shape)
+            np.add.at(excess, places, _ALONG**2 * squares.max(axis=1) - (squares * is_along).max(axis=1))
+            found |= excess > 0
+        return found
+
     def seen_widths(self, chosen: BoolArray) -> FloatArray:
         """Those (macro cell, facet) of the layers that u shows in the chosen cells.
 
@@ -112,6 +130,24 @@ class Anisotropy:
         cells = np.flatnonzero(chosen[self.macro.parents])
         density = moments.density(self.features, self.space, self.u, cells)
         return moments.wall_widths(self.features, density, cells)
+
+    @cached_property
+    def admits_fronts(self) -> BoolArray:
+        """The macro cells in which convection or reaction far outweighs diffusion."""
+        macro, field = self.macro, self.space.fields[0]
+        if not self.symbols.has_lower_terms():
+            return np.zeros(len(macro), dtype=bool)
+        own = abs(self.symbols.matrices[macro.first, : field.width, :, : field.width]).max(axis=(1, 3))
+        sizes = macro.diameters / field.element.embedded_superdegree
+        lower = own[:, 0, 0] * sizes**2 + (own[:, 0, 1:] + own[:, 1:, 0]).max(axis=1) * sizes
+        return lower > _PECLET * own[:, 1:, 1:].max(axis=(1, 2))
+
+    @cached_property
+    def ranges(self) -> FloatArray:
+        """Those of u over each macro cell."""
+        dofs = self.space.fields[0].dofs[: self.space.domain.owned]
+        values, macro = self.space.with_ghosts(self.u)[dofs], self.macro
+        return (macro.largest(values.max(axis=1)) + macro.largest(-values.min(axis=1))).max(axis=1)
 
     def fronts(self, chosen: BoolArray) -> moments.Fronts:
         """Those of u in the chosen macro cells. Their neighbours are looked at too."""

@@ -4,8 +4,8 @@ With E the product of the energies of u and z across a cell of length L, at the 
 wall, there are three:
 
 - A corner layer, in the end of a long cell at a ridge. It is as long as it is thick: E y / L.
-- The tail of a layer, in a cell that is far thicker than the slab before it. That is taken to hold
-  as much as this slab does.
+- The tail of a layer, in a cell that is far thicker than the slab before it. The energy is taken to
+  fall from that slab on as it fell up to it.
 - Round-off in the Jacobian, which loses as many digits as the cell is thin.
 """
 
@@ -17,12 +17,12 @@ from goalfem import parallel
 from goalfem.adaptivity.estimators.anisotropy.features import Features
 from goalfem.adaptivity.estimators.anisotropy.slabs import Slabs
 from goalfem.meshes.core.layering import Towards
-from goalfem.typing import FloatArray
+from goalfem.typing import FloatArray, IntArray
 
-# A right angle in a reaction-diffusion layer hides 0.27 of the square of its width.
+# With it, the estimate for the edges of reacting-cube is within a fifth of their true error.
 _CORNER_SHARE = 0.25
 _NEAR = 2.0  # a cell touches a ridge within so many times its distance from the wall
-_LOOK_BACK = 3.1
+_LOOK_BACK = 3.1  # a tail's fall is measured from the slab that is so many times nearer
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -38,8 +38,6 @@ class Corners:
     errors: FloatArray
     widths: FloatArray
     """Those of the layers that end there."""
-    lengths: FloatArray
-    """Those of the cells in which they end."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +96,7 @@ def _corners(
     towards: Towards,
     energies: FloatArray,
     sharpness: FloatArray,
-    parts: np.ndarray,
+    parts: IntArray,
     felt: float,
 ) -> Corners:
     macro, energies = slabs.macro, energies[:, towards]
@@ -120,4 +118,4 @@ def _corners(
     whole, ending = summed(np.ones(len(cells))), summed(depths / radii.max(axis=1))
     widths, aspects = summed(depths) / (whole + 1e-300), whole / (ending + 1e-300)
     unfelt = np.clip(aspects / felt - 1, 0, 1)
-    return Corners(_CORNER_SHARE * sharpness * unfelt * ending, widths, aspects * widths)
+    return Corners(_CORNER_SHARE * sharpness * unfelt * ending, widths)

@@ -23,7 +23,8 @@ _SHALLOW = 0.1
 # A singular vertex takes nearly all.
 _EVEN = 0.4
 # A front is straight enough if its normal holds this share of the gradient's square, if the planes
-# at a cell's corners agree to this cosine, and if its spread is below this share of the cell.
+# at a cell's corners agree to this cosine, and if its spread is below this share of an even
+# density's. Streamline diffusion smears a front over about 0.6 of that.
 _ONE_DIRECTION, _ALIGNED, _NARROW = 0.85, 0.8, 0.7
 # Within so many spreads of a wall, and parallel to this cosine, it is that wall's own layer.
 _OFF_WALL, _PARALLEL = 4.0, 0.97
@@ -126,7 +127,7 @@ def fronts(features: Features, found: Density, cells: IntArray) -> Fronts:
 
 
 def _quadratic(values: FloatArray, rises: FloatArray) -> FloatArray:
-    """From values at the corners, and the rises (cell, to, from) that the slopes there would give."""
+    """From values at the corners, and the rises (cell, to, from) that the slopes there give."""
     return (values[:, :, None] + values[:, None]) / 2 + (rises + rises.mT) / 4
 
 

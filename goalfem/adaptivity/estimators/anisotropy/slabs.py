@@ -70,7 +70,7 @@ class Slabs:
         What the thick cells of the same macro cell have too is no layer, and is left out. The last
         axis runs over the components.
         """
-        samples = self._on_edges(values)
+        samples = on_edges(self._space, values, slice(len(self.near)))
         chords = np.linspace(samples[:, :, 0], samples[:, :, -1], samples.shape[2], axis=2)
         gaps = 8 * abs(samples - chords).max(axis=2, initial=0)
         seconds = np.take_along_axis(gaps, self.across[..., None], axis=1)
@@ -97,24 +97,26 @@ class Slabs:
         return slopes / np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)
 
     def _directions(self, values: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """The shares of a function's highest modes across each slab, their norm, and its range.
-
-        Up to a factor, those modes are the highest differences of equally spaced values.
-        """
-        samples = self._on_edges(values)
-        degree = samples.shape[2] - 1
-        signed = [(-1) ** k * math.comb(degree, k) for k in range(degree + 1)]
-        squares = np.sum(np.einsum("cepk,p->cek", samples, signed) ** 2, axis=2)
+        """The shares of a function's highest modes across each slab, their norm, and its range."""
+        samples = on_edges(self._space, values, slice(len(self.near)))
+        squares = highest_modes(samples)
         along = np.where(self._crosses.any(axis=2), 0, squares).max(axis=1, initial=0)
         across = np.take_along_axis(squares, self.across, axis=1) * self.is_thin
         whole = along + across.sum(axis=1) + 1e-300
         return across / whole[:, None], whole**0.5, np.ptp(samples, axis=(1, 2)).max(axis=1)
 
-    def _on_edges(self, values: FloatArray) -> FloatArray:
-        """The first field's values (cell, edge, point, component)."""
-        space, field = self._space, self._space.fields[0]
-        local = space.with_ghosts(values)[field.dofs[: space.domain.owned]]
-        return _edge_basis(field.element) @ local[:, None]
+
+def on_edges(space: Space, values: FloatArray, cells: IntArray | slice) -> FloatArray:
+    """The first field's values (cell, edge, point, component). It is collective."""
+    field = space.fields[0]
+    return _edge_basis(field.element) @ space.with_ghosts(values)[field.dofs[cells]][:, None]
+
+
+def highest_modes(samples: FloatArray) -> FloatArray:
+    """Their squares (cell, edge). Up to a factor they are the samples' highest differences."""
+    degree = samples.shape[2] - 1
+    signed = [(-1) ** k * math.comb(degree, k) for k in range(degree + 1)]
+    return np.sum(np.einsum("cepk,p->cek", samples, signed) ** 2, axis=2)
 
 
 @cache

@@ -10,7 +10,7 @@ from goalfem import parallel
 from goalfem.adaptivity.estimators.anisotropy.evidence import Anisotropy
 from goalfem.adaptivity.estimators.indicators import Indicators
 from goalfem.meshes.core.layering import Towards
-from goalfem.typing import BoolArray, FloatArray
+from goalfem.typing import BoolArray, FloatArray, IntArray
 
 # A function is rough where its coefficients decay by no more than this. A layer that no cell
 # resolves has 0.6, and a resolved one under 0.2.
@@ -21,6 +21,11 @@ NEGLIGIBLE = 0.05
 _MINOR = 0.01
 # Errors down to this share of the last one that counts are taken along, lest a wall get holes.
 _ALIKE = 0.03
+
+
+def tolerated(tolerance: float, dim: int) -> float:
+    """How much may stay hidden in the ends of long cells. An edge is dearer than a corner."""
+    return NEGLIGIBLE * (dim - 1) * tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +63,7 @@ class Errors:
         """Those of u, and the slowest of the duals', at the vertices."""
         return np.array([self.indicators[name].decays for name in self.weights], float).max(axis=0)
 
-    def is_rough(self, parts: np.ndarray) -> BoolArray:
+    def is_rough(self, parts: IntArray) -> BoolArray:
         """Whether u or a dual is rough at all corners of these parts of each macro cell."""
         return (self.decays.max(axis=0) > ROUGH)[self.seen.macro.vertices[:, parts]].all(axis=2)
 

@@ -9,7 +9,7 @@ import numpy as np
 from goalfem import parallel
 from goalfem.adaptivity.estimators.anisotropy.hidden import felt_ratio
 from goalfem.adaptivity.marking.directions.draft import RATIO, Draft
-from goalfem.adaptivity.marking.directions.errors import NEGLIGIBLE, Errors
+from goalfem.adaptivity.marking.directions.errors import Errors, tolerated
 from goalfem.meshes.core.layering import Towards, parts_of
 from goalfem.meshes.refinement.refine import among
 from goalfem.typing import BoolArray, FloatArray
@@ -87,8 +87,7 @@ def hidden_corners(draft: Draft, errors: Errors, degree: int) -> None:
     """Grade down to the width of the corner layers that matter."""
     dim, macro = errors.seen.space.domain.dim, errors.seen.macro
     for name in errors.weights if errors.seen.hidden else ():
-        # An edge costs more than a corner, so it may take a larger share.
-        allowed = NEGLIGIBLE * (dim - 1) * errors.indicators[name].tolerance
+        allowed = tolerated(errors.indicators[name].tolerance, dim)
         for towards, corners in errors.seen.hidden[name].corners.items():
             chosen = corners.errors > errors.least_that_counts(corners.errors, allowed)
             first = felt_ratio(degree + 1) / 2 * corners.widths
@@ -127,8 +126,6 @@ def ends_of_layers(draft: Draft, errors: Errors) -> BoolArray:
     has_rings = np.isfinite(draft.widths[Towards.RIDGES])
     is_long = chosen & ~has_rings & (around(errors.along) > whole / 2)
     sizes, by_bisection = _sizes(draft, errors), _has_front(draft, errors)
-    if dim == 2:
-        by_bisection |= is_singular & ~has_rings
     _ring(draft, errors, is_singular | is_long, sizes / RATIO**_RINGS, sizes, by_bisection)
     return np.bincount(cells, is_singular[macro.parents[cells], parts], len(errors.cells)) > 0
 

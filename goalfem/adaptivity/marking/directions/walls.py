@@ -23,6 +23,7 @@ def begin_walls(draft: Draft, errors: Errors, degree: int, demanded: BoolArray |
     if demanded is None and not parallel.anywhere(domain.comm, chosen):
         return
     chosen &= errors.matter(chosen.any(axis=1))[:, None]
+    chosen &= seen.varies_across(chosen)
     if demanded is not None:
         chosen |= is_new & (macro.sums(demanded * 1.0) > 0)[:, None]
     if not parallel.anywhere(domain.comm, chosen):
