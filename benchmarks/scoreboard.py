@@ -102,7 +102,7 @@ def truths() -> dict[str, dict[str, Truth]]:
 def _place(table: Path) -> tuple[bool, int, str]:
     """The top folder comes first, and the numbered ones last."""
     name, _, number = table.parent.name.partition("-")
-    return table.parent != PROBLEMS, int(number or 0), name
+    return table.parent != PROBLEMS, int(number) if number.isdigit() else 0, name
 
 
 def problem_files(more: Sequence[Path] = ()) -> dict[str, Path]:
