@@ -12,8 +12,8 @@ HEAT = 0.214075802686  # from benchmarks/problems/goals.csv
 
 def main() -> int:
     case, curves = goalfem.load(ROOT / "examples" / "l-shape.toml"), []
-    for degree, label in ((None, "rising degree"), (2, "degree 2"), (1, "degree 1")):
-        result = goalfem.solve(case.problem, case.goals, tol=1e-10, degree=degree, max_dofs=400_000)
+    for degree, label in ((None, "rising degree"), (2, "degree 2")):
+        result = goalfem.solve(case.problem, case.goals, tol=1e-11, degree=degree, max_dofs=400_000)
         errors = [abs(step.goals["heat"].value - HEAT) for step in result.steps]
         for step, error in zip(result.steps, errors, strict=True):
             print(f"{label}: degree {step.degree}, {step.dofs:,} unknowns, error {error:.1e}")

@@ -33,6 +33,10 @@ from goalfem.solvers.linalg.index_limit import TooManyEntriesError
 from goalfem.solvers.problem import Problem
 from goalfem.typing import BoolArray
 
+# From this degree on, cells may be as large as their distance from a singular point. That saves
+# slit and crack a quarter of their unknowns.
+_STEEP_FROM = 3
+
 
 @dataclass(frozen=True, eq=False)
 class CellEstimation:
@@ -162,7 +166,7 @@ class HLevel:
     ) -> tuple[Domain, Transfer]:
         """The planned mesh, without ghosts."""
         plan.require_steady()
-        how = plan.halvings, plan.gradings
+        how = plan.halvings, plan.gradings, plan.degree >= _STEEP_FROM
         layering = parent.data.layering
         cuts = plan.directions or (None if layering is None else layering.cuts)
         if cuts is None:

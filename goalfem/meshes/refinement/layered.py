@@ -27,6 +27,7 @@ def refine_layered[T: Transferable](
     cuts: Cuts,
     halvings: FloatArray | float = 0,
     towards: FloatArray | None = None,
+    steeply: bool = False,
 ) -> tuple[Domain, T]:
     """As `refine_carrying`, for the macro cells, which then get these `cuts`.
 
@@ -37,7 +38,7 @@ def refine_layered[T: Transferable](
     due = macro.largest(bisections_due(domain, halvings)).astype(int)
     whole = Sliced.whole(mesh)
     origins, weights = whole.parents, whole.weights
-    for halved, parent_map in bisected(mesh, due, towards):
+    for halved, parent_map in bisected(mesh, due, towards, steeply):
         mesh, data, origins = halved, data.on_children(parent_map), origins[parent_map.parents]
         weights = parent_map.shapes[parent_map.kinds] @ weights[parent_map.parents]
     cuts = cuts.on_children(macro.first[origins], weights)

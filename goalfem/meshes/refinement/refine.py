@@ -45,8 +45,12 @@ def refine_carrying[T: Transferable](
     transfer: T,
     halvings: FloatArray | BoolArray | float = 1,
     towards: FloatArray | None = None,
+    steeply: bool = False,
 ) -> tuple[Domain, T]:
-    """As `refine`, and gives what `transfer` holds on the new cells."""
+    """As `refine`, and gives what `transfer` holds on the new cells.
+
+    Grading `steeply` bisects only the cells at a vertex, each time. That takes a third as many.
+    """
     mesh, due = LocalMesh.of(domain.straight), bisections_due(domain, halvings)
     data = domain.data.mapped(lambda rows: rows[: domain.owned])
     transfer = with_rows(transfer, lambda rows: rows[: domain.owned])
@@ -54,7 +58,7 @@ def refine_carrying[T: Transferable](
     if moves := balancing_plan(mesh, data, 2.0**due, _PLANNED_IMBALANCE):
         mesh, due = mesh.moved(moves), moves.send(due)
         data, transfer = data.mapped(moves.send), with_rows(transfer, moves.send)
-    for finer, parent_map in bisected(mesh, due, towards):
+    for finer, parent_map in bisected(mesh, due, towards, steeply):
         mesh, data, transfer = (
             finer,
             data.on_children(parent_map),
@@ -69,7 +73,7 @@ def bisections_due(domain: Domain, halvings: FloatArray | BoolArray | float) -> 
 
 
 def bisected(
-    mesh: LocalMesh, due: IntArray, towards: FloatArray | None
+    mesh: LocalMesh, due: IntArray, towards: FloatArray | None, steeply: bool
 ) -> Iterator[tuple[LocalMesh, ParentMap]]:
     """The mesh after each pass, until every cell is bisected as often as is due."""
     comm, dim = mesh.comm, mesh.dim
@@ -77,11 +81,15 @@ def bisected(
     passes = int(np.ceil(max(parallel.largest(comm, due) / dim, towards[:, -1].max(initial=0))))
     # The deepest halvings come first, while the mesh that each one goes through is still small.
     for left in range(passes, 0, -1):
-        times = np.clip(due - dim * (left - 1), 0, dim)
-        times[_touching(mesh.points, mesh.cells, towards[towards[:, -1] >= left, :-1])] = dim
-        marked = np.flatnonzero(times)
-        times[marked] *= can_split(mesh.points.take(mesh.cells.take(marked, axis=0), axis=0))
-        if parallel.anywhere(comm, times):
+        vertices = towards[towards[:, -1] >= left, :-1]
+        for _ in range(dim if steeply and len(vertices) else 1):
+            times = np.clip(due - dim * (left - 1), 0, dim)
+            is_graded = _touching(mesh.points, mesh.cells, vertices)
+            times[is_graded] = np.maximum(times[is_graded], 1 if steeply else dim)
+            marked = np.flatnonzero(times)
+            times[marked] *= can_split(mesh.points.take(mesh.cells.take(marked, axis=0), axis=0))
+            if not parallel.anywhere(comm, times):
+                break
             mesh, parent_map = bisect(mesh, times)
             due = due[parent_map.parents] - _bisections(parent_map)
             yield mesh, parent_map

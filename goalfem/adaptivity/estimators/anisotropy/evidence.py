@@ -117,8 +117,13 @@ class Anisotropy:
         is_along = (simplices.subsimplices(dim, 2) != opposite).all(axis=2)
         found = np.zeros(chosen.shape, dtype=bool)
         for values in (self.u, *self.duals.values()):
-            squares, excess = highest_modes(on_edges(self.space, values, cells)), np.zeros(chosen.shape)
-            np.add.at(excess, places, _ALONG**2 * squares.max(axis=1) - (squares * is_along).max(axis=1))
+            squares, excess = (
+                highest_modes(on_edges(self.space, values, cells)),
+                np.zeros(chosen.shape),
+            )
+            np.add.at(
+                excess, places, _ALONG**2 * squares.max(axis=1) - (squares * is_along).max(axis=1)
+            )
             found |= excess > 0
         return found
 
@@ -137,7 +142,9 @@ class Anisotropy:
         macro, field = self.macro, self.space.fields[0]
         if not self.symbols.has_lower_terms():
             return np.zeros(len(macro), dtype=bool)
-        own = abs(self.symbols.matrices[macro.first, : field.width, :, : field.width]).max(axis=(1, 3))
+        own = abs(self.symbols.matrices[macro.first, : field.width, :, : field.width]).max(
+            axis=(1, 3)
+        )
         sizes = macro.diameters / field.element.embedded_superdegree
         lower = own[:, 0, 0] * sizes**2 + (own[:, 0, 1:] + own[:, 1:, 0]).max(axis=1) * sizes
         return lower > _PECLET * own[:, 1:, 1:].max(axis=(1, 2))
