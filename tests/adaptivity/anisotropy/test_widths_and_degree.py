@@ -64,7 +64,7 @@ def test_a_cube_has_eight_corners():
 
 @pytest.mark.parametrize(
     ("decay", "reduction", "room", "degree"),
-    [(0.01, 1e8, 1e3, 5), (0.5, 1e8, 1e3, 3), (0.01, 2, 1e3, 3), (0.01, 1e8, 1.5, 3)],
+    [(0.01, 1e8, 1e3, 5), (0.7, 1e4, 1e3, 3), (0.01, 2, 1e3, 3), (0.01, 1e8, 1.5, 3)],
 )
 def test_the_degree_rises_only_if_smooth_far_from_done_and_with_room(
     decay, reduction, room, degree

@@ -27,7 +27,8 @@ _SLIVER = 0.03
 _NO_LAYER = 4.0
 # Of a cell's highest mode. A wall with more along it is rough since another layer runs into it.
 _ALONG = 0.3
-_PECLET = 20.0  # below this number, over the length h / p, a cell resolves any front after it
+# Over the length h / p. Below it a front is so wide that a halving or two resolve it.
+_PECLET = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,13 +94,11 @@ class Anisotropy:
         normals = outward_normals(macro.corners[parents], facets)
         fastest = rates(matrices, normals, macro.diameters[parents]).max(axis=1)
         far = rates(matrices, normals, np.full(len(cells), extent))
-        slowest = np.where(far * self.heights[parents, facets, None] > _NO_LAYER, far, np.inf).min(
-            axis=1
-        )
+        is_layer = far * self.heights[parents, facets, None] > _NO_LAYER
+        slowest = np.where(is_layer, far, np.inf).min(axis=1)
+        # Those roots know nothing of bending, nor of a flux that is a field of its own.
         is_plain = self.order == 2 and len(self.space.fields) == 1
-        if not is_plain and self.symbols.has_length_scale(
-            of_layers=True
-        ):  # of bending, or of a flux
+        if not is_plain and self.symbols.has_length_scale(of_layers=True):
             symbol = Symbol(*(each[cells] for each in self.symbols.means))
             fastest = np.maximum(fastest, boundary_rates(symbol, normals))
         found = np.full((2, *chosen.shape), 1e-300)
@@ -117,13 +116,9 @@ class Anisotropy:
         is_along = (simplices.subsimplices(dim, 2) != opposite).all(axis=2)
         found = np.zeros(chosen.shape, dtype=bool)
         for values in (self.u, *self.duals.values()):
-            squares, excess = (
-                highest_modes(on_edges(self.space, values, cells)),
-                np.zeros(chosen.shape),
-            )
-            np.add.at(
-                excess, places, _ALONG**2 * squares.max(axis=1) - (squares * is_along).max(axis=1)
-            )
+            squares = highest_modes(on_edges(self.space, values, cells))
+            along, excess = (squares * is_along).max(axis=1), np.zeros(chosen.shape)
+            np.add.at(excess, places, _ALONG**2 * squares.max(axis=1) - along)
             found |= excess > 0
         return found
 
@@ -142,9 +137,8 @@ class Anisotropy:
         macro, field = self.macro, self.space.fields[0]
         if not self.symbols.has_lower_terms():
             return np.zeros(len(macro), dtype=bool)
-        own = abs(self.symbols.matrices[macro.first, : field.width, :, : field.width]).max(
-            axis=(1, 3)
-        )
+        first = slice(field.width)
+        own = abs(self.symbols.matrices[macro.first, first, :, first]).max(axis=(1, 3))
         sizes = macro.diameters / field.element.embedded_superdegree
         lower = own[:, 0, 0] * sizes**2 + (own[:, 0, 1:] + own[:, 1:, 0]).max(axis=1) * sizes
         return lower > _PECLET * own[:, 1:, 1:].max(axis=(1, 2))

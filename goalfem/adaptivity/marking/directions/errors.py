@@ -25,7 +25,7 @@ _ALIKE = 0.03
 
 def tolerated(tolerance: float, dim: int) -> float:
     """How much may stay hidden in the ends of long cells. An edge is dearer than a corner."""
-    return NEGLIGIBLE * (dim - 1) * tolerance
+    return NEGLIGIBLE * max(dim - 1, 1) * tolerance
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """Grading towards corners and edges: by rings of cuts, or by bisecting the macro mesh.
 
-Rings cost a quarter as much in 2D. Along an edge in 3D they are the only way, as they keep the
+Rings take fewer cells in 2D. Along an edge in 3D they are the only way, as they keep the
 cells' length. But they never narrow a cell's angle, and they do not help to place a front.
 """
 
@@ -39,10 +39,8 @@ def singular_vertices(draft: Draft, errors: Errors, rows: FloatArray) -> FloatAr
     seen, macro, domain = errors.seen, errors.seen.macro, errors.seen.space.domain
     if not len(rows) or not any(draft.powers):
         return rows
-    places, depths = (
-        [among(domain.points, row[None, :-1]) for row in rows],
-        np.zeros(len(domain.points)),
-    )
+    places = [among(domain.points, row[None, :-1]) for row in rows]
+    depths = np.zeros(len(domain.points))
     for row, own in zip(rows, places, strict=True):
         depths[own] = np.maximum(depths[own], row[-1])
     # An error across a layer stays as its cells get shorter, and so looks singular.
@@ -73,10 +71,8 @@ def singular_edges(draft: Draft, errors: Errors) -> None:
     if not parallel.anywhere(domain.comm, is_rough := is_rough & ~draft.is_begun[:, None]):
         return
     edges = seen.features.shared(2)
-    chosen = (edges.least(is_rough * 1.0)[edges.of_cells] > 0) & (
-        seen.features.ridges > _VERY_SHARP
-    )
-    chosen &= seen.features.reentrant
+    chosen = edges.least(is_rough * 1.0)[edges.of_cells] > 0
+    chosen &= (seen.features.ridges > _VERY_SHARP) & seen.features.reentrant
     whole = parallel.total(domain.comm, macro.sums(errors.cells) * chosen.any(axis=1))
     if whole > max(_WORTH_RINGS, errors.negligible):
         sizes = _sizes(draft, errors)
@@ -114,9 +110,8 @@ def ends_of_layers(draft: Draft, errors: Errors) -> BoolArray:
     whole, is_thin = around(macro.sums(errors.cells)), seen.slabs.is_thin[:, Towards.FRONTS :]
     is_new = np.isinf(draft.old.widths[Towards.WALLS]) & np.isfinite(draft.widths[Towards.WALLS])
     chosen = (seen.features.ridges > _SHARP) & (whole > _RIDGE_SHARE * errors.negligible)
-    chosen &= (around(macro.sums(is_thin.sum(axis=1, dtype=float))) > 0) & (
-        around(is_new.sum(axis=1, dtype=float)) == 0
-    )
+    chosen &= around(macro.sums(is_thin.sum(axis=1, dtype=float))) > 0
+    chosen &= around(is_new.sum(axis=1, dtype=float)) == 0
     cells, _, parts = macro.pairs(Towards.RIDGES)
     touching = np.zeros(chosen.shape)
     np.add.at(touching, (macro.parents[cells], parts), errors.cells[cells])

@@ -41,10 +41,10 @@ def begin_walls(draft: Draft, errors: Errors, degree: int, demanded: BoolArray |
 
     thinnest, widest = seen.symbol_widths(is_new & seen.features.walls)
     is_thin = is_new & seen.features.walls & (_THIN * degree * thinnest < seen.heights)
-    is_enclosed = np.isfinite(
-        draft.at_corners(Towards.WALLS, np.where(chosen & is_thin, 0, draft.widths[Towards.WALLS]))
-    )
-    is_admitted = is_thin & (chosen | is_enclosed[:, corners].all(axis=2))
+    # A facet amid cut ones costs nothing more.
+    widths = np.where(chosen & is_thin, 0, draft.widths[Towards.WALLS])
+    is_enclosed = np.isfinite(draft.at_corners(Towards.WALLS, widths))[:, corners].all(axis=2)
+    is_admitted = is_thin & (chosen | is_enclosed)
     last = np.minimum(_LAST[domain.dim] * widest, seen.heights)
     draft.begin(Towards.WALLS, is_admitted, _FIRST * degree * thinnest, last)
 
