@@ -75,11 +75,16 @@ def test_a_slope_at_an_inflow_needs_no_layer():
 
 
 @pytest.mark.parallel
-def test_an_edge_whose_layer_is_beyond_max_dofs_gets_no_bar():
+def test_an_edge_whose_layer_is_beyond_max_dofs_unless_cut_gets_no_bar():
     goal = Integral(of="moment[0, 0]", on="left")
-    result = goalfem.solve(taut([4, 4], 1e-8), goal, rtol=1e-2, max_dofs=100_000)
+    result = goalfem.solve(taut([4, 4], 1e-8), goal, rtol=1e-2, max_dofs=100_000, anisotropic=False)
     assert (result.status, result.error) == ("limit", None)
     assert "boundary layer" in result.reason
+
+
+def test_the_moment_along_a_taut_edge_is_that_of_its_layer():
+    result = goalfem.solve(taut([4, 4], 1e-8), Integral(of="-moment[0, 0]", on="left"), rtol=1e-2)
+    assert result.status == "converged" and not misses(result, 0.5e-8)
 
 
 def test_a_point_beside_a_smeared_front_is_in_doubt():
@@ -101,8 +106,8 @@ def test_the_flux_of_a_faint_layer_is_not_taken_for_smooth_error():
     )
     result = goalfem.solve(problem, Reaction("left"), tol=5e-10, degree=3, max_dofs=20_000)
     exact = 2 / math.pi * 1e-5 * math.sqrt(eps + (eps * math.pi) ** 2)
-    assert result.status == "limit" or abs(result.value - exact) <= result.error
-    assert not checks(result)["layers"]
+    assert result.status == "converged" and not misses(result, exact)
+    assert not checks(result.steps[0])["layers"]
 
 
 @pytest.mark.parallel

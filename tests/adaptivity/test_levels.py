@@ -46,11 +46,10 @@ def test_a_plan_can_raise_the_degree(estimator):
     assert found.raw + found.estimate == pytest.approx(expected.raw + expected.estimate, rel=1e-6)
 
 
-@pytest.mark.parametrize("part", ["directions", "times"])
-def test_a_level_refuses_a_plan_that_it_could_only_ignore(part):
+def test_a_level_refuses_a_plan_that_it_could_only_ignore():
     level = first(degree=1)
-    plan = RefinementPlan(np.ones(level.domain.owned), degree=1, **{part: np.zeros(2)})
-    with pytest.raises(ValueError, match="neither directions nor a time grid"):
+    plan = RefinementPlan(np.ones(level.domain.owned), degree=1, times=np.zeros(2))
+    with pytest.raises(ValueError, match="no time grid"):
         level.refine(*stepped(level), plan)
 
 

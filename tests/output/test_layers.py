@@ -60,7 +60,9 @@ def cut(domain, width, walls=None, front=None):
         is_wall = walls(corners)[:, facet_corners(domain.dim)].all(axis=2)
         cuts.widths[towards][is_wall] = levels[towards][0]
     else:
-        cuts.front[:], cuts.widths[towards][:] = front(corners), levels[towards][0]
+        values = front(corners)
+        cuts.front[:] = (values[:, :, None] + values[:, None]) / 2
+        cuts.widths[towards][:] = levels[towards][0]
     cuts = Cuts(tuple(levels), cuts.widths, cuts.front)
     return refine_layered(domain, NothingToTransfer(), cuts)[0]
 

@@ -117,3 +117,12 @@ def test_the_list_and_a_wrong_name(tmp_path):
     refused = command(tmp_path, "sdfm")
     assert refused.returncode == 2 and 'Did you mean "sdfem"' in refused.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_layers(tmp_path):
+    tables, verdict = run("layers", tmp_path, epsilon="1e-7", rtol="1e-4", max_dofs="5000", n="16")
+    thin, shapes, shishkin = tables[""]
+    assert thin["error"] <= thin["bar"] <= 1e-4 and thin["status"] == "converged"
+    assert shapes["error"] > 1 and shapes["status"] == "limit"
+    assert 1e-5 < shishkin["error"] < 1e-2 and shishkin["dofs"] == 49**2
+    assert "On Shishkin meshes" in verdict

@@ -45,7 +45,9 @@ def test_the_bar_covers_the_corner_layers_that_long_cells_hide(rtol):
 def test_a_turned_shape_from_gmsh_does_as_well():
     turn = np.array([[math.cos(0.3), math.sin(0.3)], [-math.sin(0.3), math.cos(0.3)]])
     corners = np.array([[-1, -1], [0, -1], [0, 0], [1, 0], [1, 1], [-1, 1]]) @ turn
-    result = goalfem.solve(reacting(goalfem.polygon(corners.tolist(), size=0.4), 1e-6), Reaction(), rtol=1e-5)
+    result = goalfem.solve(
+        reacting(goalfem.polygon(corners.tolist(), size=0.4), 1e-6), Reaction(), rtol=1e-5
+    )
     assert_holds(result, 7.99999423578957e-06, 40_000)
 
 
@@ -125,10 +127,15 @@ def test_a_layer_that_only_the_data_have(exact, energy):
 
 def test_a_re_entrant_edge_gets_long_cells():
     prism = goalfem.grid([4, 4, 1], [-1, -1, 0], [1, 1, 0.5], remove="x > 0 and y < 0")
-    problem = goalfem.diffusion(prism, [Dirichlet(0, where="abs(z - 0.25) < 0.2499")], source=1)
-    result = goalfem.solve(problem, Integral(), rtol=1e-4, degree=2, max_steps=3)
-    assert abs(result.value - 0.214075802686 / 2) < min(result.error, 1e-5)
-    assert result.domain.data.layering is not None
+    problem = goalfem.diffusion(
+        prism, [Dirichlet(0, ["left", "right", "bottom", "top", "cut"])], source=1
+    )
+    options = {"rtol": 1e-4, "degree": 2, "max_steps": 3}
+    cut, bisected = (
+        goalfem.solve(problem, Integral(), anisotropic=a, **options) for a in (True, False)
+    )
+    errors = [abs(each.value - 0.214075802686 / 2) for each in (cut, bisected)]
+    assert errors[0] <= cut.error and errors[0] * cut.dofs < errors[1] * bisected.dofs / 2
 
 
 @pytest.mark.parallel
