@@ -192,8 +192,9 @@ def _refine(solved: SolvedLevel, demand: Demand) -> AnyLevel:
 def _bars(
     estimates: Mapping[str, Estimate], earlier: Sequence[Step], degree: int
 ) -> dict[str, Bar]:
+    is_raised = bool(earlier) and earlier[-1].degree < degree
     return {
-        name: bar(estimate, [answers.recalled(step.goals[name]) for step in earlier], degree)
+        name: bar(estimate, [answers.recalled(s.goals[name]) for s in earlier], degree, is_raised)
         for name, estimate in estimates.items()
     }
 

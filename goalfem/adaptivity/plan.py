@@ -20,7 +20,7 @@ class Forecast:
     efficiency: float = 1.0
     """The reduction that refining last brought over the one forecast, in logarithms."""
     idle: int = 0
-    """How many steps have only begun layers, and gained nothing."""
+    """How many steps have begun layers or moved fronts, and gained nothing."""
     begins_layers: bool = False
     """Whether most of the error lay in layers that no cell had resolved."""
 

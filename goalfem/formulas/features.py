@@ -177,7 +177,7 @@ def steps(expressions: Iterable[Expr]) -> list[tuple[Expr, Expr]]:
     With each comes the distance from those zeros, in widths of that front.
     """
     found: dict[Expr, Expr] = {}
-    for node in (node for each in expressions for node in unique_post_traversal(each)):
+    for node in (node for each in expressions for node, _ in _guarded(each)):
         if isinstance(node, classes.Tanh | classes.Erf | classes.Atan | classes.Cosh | classes.Exp):
             inner = _unclamped(node).ufl_operands[0]
             if varies(inner):

@@ -75,8 +75,20 @@ class Bar:
         return None if self.why_none else self.remainder + self.fixed
 
 
-def bar(now: Estimate, earlier: Sequence[Estimate], degree: int) -> Bar:
-    """The bar of the corrected value. There is none until two earlier levels give evidence."""
+def bar(now: Estimate, earlier: Sequence[Estimate], degree: int, is_raised: bool = False) -> Bar:
+    """The bar of the corrected value. There is none until two earlier levels give evidence.
+
+    If the degree `is_raised` on a suspect level, S may have fallen by parity alone.
+    """
+    found = _bar(now, earlier, degree)
+    if is_raised and now.is_suspect and not now.witness_sum and found.size is not None:
+        return replace(
+            found, why_none=_NO_WITNESS, if_witnessed=min(found.if_witnessed, found.size)
+        )
+    return found
+
+
+def _bar(now: Estimate, earlier: Sequence[Estimate], degree: int) -> Bar:
     if now.why_no_bar:
         return Bar(checks=now.checks, why_none=now.why_no_bar)
     earlier = [each for each in earlier if each.is_resolved]

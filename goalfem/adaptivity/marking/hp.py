@@ -50,7 +50,8 @@ def choose_degree(
 
     The unknowns may grow by the factor `room`. Refining has lately had this `efficiency`.
     """
-    left = np.minimum(slowing(order) ** 2 * decays, 1)
+    # Where smaller cells gain less than they should, so does a degree, if not by as much.
+    left = np.minimum(slowing(order) ** 2 * decays, 1) ** efficiency**0.5
 
     def work(rise: int) -> float:
         errors, rate = now.errors * left**rise, (now.rate + 2 * rise) * efficiency

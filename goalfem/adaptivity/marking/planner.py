@@ -15,6 +15,7 @@ from goalfem.adaptivity.marking.grading import grading
 from goalfem.adaptivity.marking.hp import Course, choose_degree
 from goalfem.adaptivity.plan import Demand, Forecast, Overshoot, RefinementPlan
 from goalfem.errors import format_point
+from goalfem.meshes.core.layering import Towards
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.refinement.refine import can_split, touching
 from goalfem.typing import BoolArray, FloatArray
@@ -70,9 +71,9 @@ _SMALL_CELL = 1e-10
 _UNSPLITTABLE_SHARE = 0.15
 # What thin cells hide weighs more in the bar than the remainder does, by about this.
 _HIDDEN_WEIGHT = 4.0
-# After so many steps that only began layers and brought less than this fall, the cells there are
-# bisected too. The front of mixing-layer takes two such steps to be found.
-_MOST_IDLE, _LEAST_FALL = 4, 1.5
+# After so many steps that began layers or moved fronts and brought less than this fall, fronts stay
+# where they are, and the cells are bisected too. That of mixing-layer takes two such steps to find.
+_MOST_IDLE, _LEAST_FALL = 3, 1.5
 
 
 @dataclass(frozen=True)
@@ -138,7 +139,7 @@ class Planner:
         if self.anisotropy is None or demand.overshoot is not None:
             return None
         errors = Errors(self.anisotropy, indicators, self._weights(indicators, demand.reductions))
-        directions = Directions(errors, self.degree, demanded > 0)
+        directions = Directions(errors, self.degree, demanded=demanded > 0)
         if not directions.draft.begins_walls or directions.share_begun(demanded) < _MOSTLY_SINGULAR:
             return None
         return RefinementPlan(0 * demanded, self.degree, directions=directions.draft.cuts())
@@ -164,17 +165,17 @@ class Planner:
 
         weights = self._weights(indicators, reductions)
         combined = np.sum([w * indicators[name].to_reduce for name, w in weights.items()], axis=0)
-        directions = None
+        directions, idle = None, self.forecast.idle + self._was_idle(sums)
         if self.anisotropy is not None:
-            directions = Directions(Errors(self.anisotropy, indicators, weights), self.degree)
+            errors = Errors(self.anisotropy, indicators, weights)
+            directions = Directions(errors, self.degree, is_hopeful=idle < _MOST_IDLE)
         is_small = not self.number and uniform_dofs <= min(_CHEAP_UNKNOWNS, budget)
         has_layers = directions is not None and directions.draft.has_begun
         if is_small and self.marking.strategy == "aim" and not has_layers:
             return uniform
         plan = replace(uniform, obstacle=self._drop_unsplittable(combined))
         if self.marking.strategy == "aim":
-            is_idle = self.forecast.begins_layers and self._fall(sums) < _LEAST_FALL
-            forecast = Forecast(sums, weights, idle=self.forecast.idle + is_idle)
+            forecast = Forecast(sums, weights, idle=idle)
             return self._aimed(plan, combined, indicators, forecast, directions)
         marked = strategies.mark(comm, combined, self.marking.strategy, self.marking.theta)
         return replace(plan, halvings=marked.astype(float))
@@ -210,13 +211,12 @@ class Planner:
         else:
             rows, more = directions.grade(rows), directions.draft.gradings()
             rows = np.concatenate([rows, more])
-            is_hopeful = forecast.idle < _MOST_IDLE
-            if is_hopeful and directions.share_begun(combined) > _MOSTLY_SINGULAR:
+            if directions.is_hopeful and directions.share_begun(combined) > _MOSTLY_SINGULAR:
                 # What a layer that no cell resolves spreads around it will go with it.
                 plan = replace(plan, halvings=directions.halvings, gradings=more)
                 forecast = replace(forecast, begins_layers=True)
                 return replace(plan, directions=directions.draft.cuts(), forecast=forecast)
-            errors = directions.split(rows[:, :-1], is_hopeful) * (combined > 0)
+            errors = directions.split(rows[:, :-1]) * (combined > 0)
         rest = parallel.total(comm, errors)
         singular = max(whole - rest, 0.0)
 
@@ -287,6 +287,13 @@ class Planner:
             return last.efficiency
         efficiency = np.log(self._fall(sums)) / np.log(last.reduction)
         return float(np.clip(efficiency, _LOWEST_EFFICIENCY, _HIGHEST_EFFICIENCY))
+
+    def _was_idle(self, sums: Mapping[str, float]) -> bool:
+        """Whether the last plan began layers or moved fronts, and gained nothing by it."""
+        layering = self.domain.data.layering
+        has_fronts = layering is not None and len(layering.cuts.levels[Towards.FRONTS]) > 0
+        has_tried = self.forecast.begins_layers or (has_fronts and bool(self.forecast.weights))
+        return has_tried and self._fall(sums) < _LEAST_FALL
 
     def _fall(self, sums: Mapping[str, float]) -> float:
         """How many times smaller the last plan's weighted sum has become."""

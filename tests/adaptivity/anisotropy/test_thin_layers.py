@@ -130,7 +130,7 @@ def test_a_re_entrant_edge_gets_long_cells():
     problem = goalfem.diffusion(
         prism, [Dirichlet(0, ["left", "right", "bottom", "top", "cut"])], source=1
     )
-    options = {"rtol": 1e-4, "degree": 2, "max_steps": 3}
+    options = {"rtol": 1e-6, "degree": 2, "max_steps": 3}
     cut, bisected = (
         goalfem.solve(problem, Integral(), anisotropic=a, **options) for a in (True, False)
     )

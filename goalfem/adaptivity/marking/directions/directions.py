@@ -19,9 +19,19 @@ from goalfem.typing import BoolArray, FloatArray
 
 
 class Directions:
-    """It begins the layers that it finds, and any at the `demanded` cells. It is collective."""
+    """It begins the layers that it finds, and any at the `demanded` cells. It is collective.
 
-    def __init__(self, errors: Errors, degree: int, demanded: BoolArray | None = None) -> None:
+    Unless it `is_hopeful`, fronts stay as they are, and new cuts are not trusted to take an error.
+    """
+
+    def __init__(
+        self,
+        errors: Errors,
+        degree: int,
+        is_hopeful: bool = True,
+        demanded: BoolArray | None = None,
+    ) -> None:
+        self.is_hopeful = is_hopeful
         self._errors, self._degree, self._macro = errors, degree, errors.seen.macro
         self.draft = draft = Draft(errors.seen.features)
         slabs = errors.seen.slabs
@@ -29,7 +39,8 @@ class Directions:
         self._is_singular = np.zeros(len(errors.cells), dtype=bool)
         begin_walls(draft, errors, degree, demanded)
         ridges.singular_edges(draft, errors)
-        self.halvings = follow_fronts(draft, errors)[self._macro.parents]
+        halvings = follow_fronts(draft, errors) if is_hopeful else np.zeros(len(self._macro))
+        self.halvings = halvings[self._macro.parents]
         """Those of the owned cells that curved fronts need."""
 
     def share_begun(self, of_cells: FloatArray) -> float:
@@ -46,12 +57,12 @@ class Directions:
             self._slabs.cut_tails()
         return rows
 
-    def split(self, graded: FloatArray, is_hopeful: bool) -> FloatArray:
+    def split(self, graded: FloatArray) -> FloatArray:
         """The errors (direction, owned cell): along the slabs, and then across each of `Towards`.
 
-        There is none at the `graded` vertices; nor, if `is_hopeful`, where new cuts should take it.
+        There is none at the `graded` vertices; nor where new cuts should take it.
         """
-        macro, errors = self._macro, self._errors
+        macro, errors, is_hopeful = self._macro, self._errors, self.is_hopeful
         is_graded = np.zeros(len(macro.domain.points), dtype=bool)
         is_graded[among(macro.domain.points, graded)] = True
         is_taken = self.draft.is_begun & is_hopeful | is_graded[macro.vertices].any(axis=1)
