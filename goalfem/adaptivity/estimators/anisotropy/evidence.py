@@ -107,7 +107,7 @@ class Anisotropy:
         return 1 / found[0], 1 / found[1]
 
     def varies_across(self, chosen: BoolArray) -> BoolArray:
-        """At which of the chosen macro facets u or a dual is far smoother along them than across."""
+        """The chosen macro facets along which u or a dual is far smoother than across."""
         macro, dim = self.macro, self.space.domain.dim
         cells, own, facets = macro.pairs(Towards.WALLS)
         keep = chosen[macro.parents[cells], facets]

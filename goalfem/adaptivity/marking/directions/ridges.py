@@ -15,7 +15,7 @@ from goalfem.meshes.refinement.refine import among
 from goalfem.typing import BoolArray, FloatArray
 
 # The square of a kink in radians. The corners of a polygon that stands for a curve have less.
-_SHARP = 0.01
+SHARP = 0.01
 # An edge is taken to be singular if it is this sharp, and the decays of u and z multiply to more
 # than this. They make 0.015 to 0.2 at a re-entrant edge, and under 0.005 on a smooth face.
 _VERY_SHARP, _ROUGH_EDGE = 0.5, 0.01
@@ -109,7 +109,7 @@ def ends_of_layers(draft: Draft, errors: Errors) -> BoolArray:
 
     whole, is_thin = around(macro.sums(errors.cells)), seen.slabs.is_thin[:, Towards.FRONTS :]
     is_new = np.isinf(draft.old.widths[Towards.WALLS]) & np.isfinite(draft.widths[Towards.WALLS])
-    chosen = (seen.features.ridges > _SHARP) & (whole > _RIDGE_SHARE * errors.negligible)
+    chosen = (seen.features.ridges > SHARP) & (whole > _RIDGE_SHARE * errors.negligible)
     chosen &= around(macro.sums(is_thin.sum(axis=1, dtype=float))) > 0
     chosen &= around(is_new.sum(axis=1, dtype=float)) == 0
     cells, _, parts = macro.pairs(Towards.RIDGES)
