@@ -7,7 +7,7 @@ import goalfem
 from goalfem.reports.plots import Curve, Plot, image
 
 ROOT = Path(__file__).parents[1]
-HEAT = 0.214075802686  # from benchmarks/problems/goals.csv
+HEAT, UNCERTAINTY = 0.214075802686, 2e-12  # from benchmarks/problems/goals.csv
 
 
 def main() -> int:
@@ -18,7 +18,8 @@ def main() -> int:
         for step, error in zip(result.steps, errors, strict=True):
             print(f"{label}: degree {step.degree}, {step.dofs:,} unknowns, error {error:.1e}")
         curves.append(Curve([step.dofs ** (1 / 3) for step in result.steps], errors, label))
-    plot = Plot(curves, "cube root of the unknowns", "true error", xscale="linear")
+    levels = [(UNCERTAINTY, "uncertainty of the reference")]
+    plot = Plot(curves, "cube root of the unknowns", "true error", xscale="linear", levels=levels)
     (ROOT / "docs" / "exponential.png").write_bytes(image(plot))
     return 0
 
