@@ -107,7 +107,7 @@ class Level[S: Solution, E: Estimation](Protocol):
 
     @property
     def is_factored(self) -> bool:
-        """Whether it takes a direct solver at any size, and so more memory."""
+        """Whether it may take a direct solver at any size, and so more memory."""
 
     @property
     def start(self) -> CellFunction:

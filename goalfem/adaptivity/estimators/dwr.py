@@ -38,6 +38,7 @@ from goalfem.typing import FloatArray
 
 # Of a goal's tolerance, for the dual's solver. With 0.3, the error of crack reaches 0.94 of its
 # bar.
+_GUESS_RTOL = 1e-4  # only the sizes of the richer solution's highest coefficients are wanted
 _SOLVER_SHARE = 0.01
 # Halving h shows half of an error that is proportional to it, and 0.3 of one that goes as its root.
 _SIZE_SAFETY = 3.0
@@ -112,7 +113,8 @@ class DwrEstimator:
                 load, scales = enrichment.error_load, enrichment.solver.weights
                 # One sweep of Jacobi's method shows the degree that u_h lacks, unless it locks.
                 is_stiff = diagnosis.is_stiff or hats.domain.data.layering is not None
-                excess = enrichment.solver.solve(load) if is_stiff else load / scales**2
+                solver = enrichment.solver
+                excess = solver.solve(load, rtol=_GUESS_RTOL) if is_stiff else load / scales**2
                 self.richer = richer = enrichment.values + enrichment.boundary_gap - excess
                 self._predictor = RemainderPredictor(enrichment.space, hats, richer, load, scales)
 

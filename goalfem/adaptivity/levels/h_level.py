@@ -24,6 +24,7 @@ from goalfem.adaptivity.plan import Demand, Forecast, RefinementPlan
 from goalfem.adaptivity.timing import Clock
 from goalfem.errors import SolveError
 from goalfem.meshes.core.cell_data import CellFunction
+from goalfem.meshes.core.layering import Towards
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.partition.distribution import with_ghosts_carrying
 from goalfem.meshes.refinement.layered import refine_layered
@@ -60,6 +61,8 @@ class History:
     diagnosis: Diagnosis = field(default_factory=Diagnosis)
     failures: int = 0
     """How often SOLVE has failed in this step, and asked for a finer mesh."""
+    is_raised: bool = False
+    """Whether the last one had a lower degree."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,7 +89,7 @@ class HLevel:
             self.degree,
             self.petsc_options,
             self.projects_data,
-            self.is_factored,
+            self.history.diagnosis.wants_factors or _stalls_multigrid(self.domain),
         )
 
     @cached_property
@@ -200,6 +203,7 @@ class HLevel:
         history = History(self.history.number + 1, trackers, plan.forecast, estimation.diagnosis)
         if self.degree < min(plan.degree, estimation.diagnosis.degree):  # a new start
             history = History(diagnosis=estimation.diagnosis)
+        history = replace(history, is_raised=self.degree < plan.degree)
         return replace(self._on(domain, transfer), degree=plan.degree, history=history)
 
     def _marking_fields(
@@ -214,3 +218,13 @@ class HLevel:
         if len(indicators) > 1:
             values |= {f"indicator_{name}": each.cells for name, each in indicators.items()}
         return {name: cell_function(self.domain, name, cells) for name, cells in values.items()}
+
+
+def _stalls_multigrid(domain: Domain) -> bool:
+    """Slabs as thin as their layer leave a matrix as benign as a mass matrix. Rings do not.
+
+    On slabs, multigrid is then three times as quick in 3D. In 2D factors are cheap anyway.
+    """
+    if (layering := domain.data.layering) is None:
+        return False
+    return domain.dim == 2 or len(layering.cuts.levels[Towards.RIDGES]) > 0

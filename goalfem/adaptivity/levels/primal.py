@@ -20,6 +20,9 @@ _NEWTON_RETRIES = 2
 _RETRY_UNKNOWNS = {1: 10_000, 2: 30_000, 3: 10_000}
 # Relative to the residual at the start. The estimate takes in what the solver leaves.
 _RTOL_FROM_ZERO, _RTOL_FROM_LAST = 1e-10, 1e-4
+# A degree more can cut the error a thousandfold. With the usual gain, what the solver leaves
+# outweighs u's highest coefficients on pressurised-slender-ellipse, and looks like a singularity.
+_RTOL_IF_RAISED = 1e-7
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,11 +44,12 @@ class PrimalLevel(HLevel):
     def solve(self, clock: Clock) -> DiscreteSolution:
         with clock("primal"):
             start = self.system.space.from_cells(self.start)
+            from_last = _RTOL_IF_RAISED if self.history.is_raised else _RTOL_FROM_LAST
             try:
                 return solve_system(
                     self.system,
                     start,
-                    rtol=_RTOL_FROM_ZERO if start is None else _RTOL_FROM_LAST,
+                    rtol=_RTOL_FROM_ZERO if start is None else from_last,
                     is_first=not self.history.number,
                     coarse=self.transfer.coarse,
                 )

@@ -225,7 +225,7 @@ class Planner:
         # A sum of 1 meets all goals for certain, and their count does if all are alike.
         target = max(len(goals) ** 0.5, remaining * singular)
         growth = self._growth(plan.budget, rows[:, -1].sum(), efficiency, singular, whole)
-        course = self._course(errors, goals, growth.room, efficiency)
+        course = self._course(errors, goals, plan.budget / self.dofs, efficiency)
         if (dearer := (course.degree / self.degree) ** dim) > 1:
             growth = strategies.Growth(1.0, *(max(each / dearer, 1.0) for each in growth[1:]))
         reduction = max(parallel.total(comm, course.errors) / target, 1.0) ** (1 / efficiency)

@@ -36,8 +36,8 @@ class ConstrainedSolver(LinearSolver):
         matrix.zeroRowsColumns(space.global_numbers(np.flatnonzero(fixed)), 1.0)
         matrix.setDiagonal(diagonal)
         diagonal.destroy()
-        for_multigrid = None if factored else space
-        super().__init__(matrix, space.domain.dim, options, for_multigrid, fixed, coarse, is_warm)
+        for_multigrid = None if factored else fixed
+        super().__init__(matrix, space.domain.dim, options, space, for_multigrid, coarse, is_warm)
         self.fixed = fixed
 
     def solve(

@@ -140,5 +140,6 @@ def _multigrid_is_quicker(operator: Operator, symmetric: bool, is_warm: bool) ->
 
 
 def _small_factors_suit(operator: Operator) -> bool:
-    space = operator.space
-    return space is not None and suits(space) and is_small(space) and not operator.options
+    if (space := operator.space) is None or operator.fixed is None:
+        return False
+    return suits(space) and is_small(space) and not operator.options
