@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -20,13 +21,12 @@ from goalfem.adaptivity.estimators.indicators import Indicators, localise, with_
 from goalfem.adaptivity.level import AnyLevel, Estimate, Solution
 from goalfem.adaptivity.levels.fields import residual_fields, solution_fields
 from goalfem.adaptivity.levels.h_level import CellEstimation, History
-from goalfem.adaptivity.levels.initial_mesh import boundary_formulas
+from goalfem.adaptivity.levels.initial_mesh import formulas_of
 from goalfem.adaptivity.levels.primal import PrimalLevel
 from goalfem.adaptivity.levels.transfer import Transfer
 from goalfem.adaptivity.plan import RefinementPlan
 from goalfem.adaptivity.timing import Clock
 from goalfem.solvers.discrete.solve import DiscreteSolution
-from goalfem.solvers.forms.contents import data_of
 from goalfem.solvers.linalg.coarse_level import CoarseLevel
 from goalfem.solvers.linalg.multigrid import Multigrid, suits
 from goalfem.solvers.spaces.space import Space
@@ -149,16 +149,10 @@ class EnrichedLevel(PrimalLevel):
             enrichment.system.form,
             *(e.assembled.terms.form for e in enrichment.goals.values()),
         ]
-        in_cells, on_facets = data_of(forms)
-        on_facets += boundary_formulas(self.problem, self.domain, self.goals)
+        formulas = partial(formulas_of, forms, self.problem, self.domain, self.goals)
         functions = enrichment.values, richer, duals, enrichment.solver.weights
         return Anisotropy(
-            enrichment.space,
-            *functions,
-            enrichment.symbols,
-            self.problem.order,
-            in_cells,
-            on_facets,
+            enrichment.space, *functions, enrichment.symbols, self.problem.order, formulas
         )
 
     def _dual_approximation(

@@ -27,6 +27,7 @@ from goalfem.meshes.core.cell_data import CellFunction
 from goalfem.meshes.core.layering import Towards
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.partition.distribution import with_ghosts_carrying
+from goalfem.meshes.queries.macro_mesh import MacroMesh
 from goalfem.meshes.refinement.layered import refine_layered
 from goalfem.meshes.refinement.refine import refine_carrying, touching
 from goalfem.solvers.discrete.system import System
@@ -178,7 +179,10 @@ class HLevel:
             transfer = Transfer(() if self.system.is_linear else transfer.solution)
             domain, transfer = refine_layered(parent, transfer, cuts, *how)
         is_same = domain.cell_count == parent.cell_count and plan.degree == self.degree
-        if is_same and (cuts is None or parallel.anywhere(domain.comm, plan.halvings)):
+        if is_same and cuts is not None:  # other cuts can give as many cells by chance
+            gain = parallel.total(domain.comm, len(MacroMesh(domain)) - len(MacroMesh(parent)))
+            is_same = parallel.anywhere(domain.comm, plan.halvings) and not gain
+        if is_same:
             raise LimitReachedError("The cells that matter are too small to be split again.")
         return curved_for(domain, plan.degree), transfer
 

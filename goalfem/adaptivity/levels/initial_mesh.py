@@ -58,6 +58,11 @@ def first_mesh(
     may_cut: bool = False,
 ) -> FirstMesh:
     """The problem's mesh fitted to all data, or the `resumed` one with the same notices."""
+    if resumed is not None and resumed.data.layering is not None and not may_cut:
+        raise InputError(  # the bar would lack what they hide
+            "a run with thin cells can only go on with anisotropic = true, and the default "
+            "marking and estimator."
+        )
     domain = problem.domain
     if domain.data.layering is not None:
         notify("The thin cells of the given mesh are merged again, and cut anew where they pay.")
@@ -72,8 +77,7 @@ def first_mesh(
             stated.append(checked_real(terms.form))
             if terms.points and compilation.has_derivatives(terms.form, u, 1):
                 probes += terms.points
-    in_cells, on_facets = data_of(stated)
-    on_facets += boundary_formulas(problem, domain, goals)
+    in_cells, on_facets = formulas_of(stated, problem, domain, goals)
     # A marker for NumPy is tested on the first mesh's facets, so their vertices must stay put.
     slide = all(c is not None for c in _conditions(problem, domain, goals))
     with doing("fitting the mesh to the data"):
@@ -132,10 +136,13 @@ def _quickest_degree(problem: Problem, goals: Mapping[str, Goal], max_dofs: floa
     return max(degree, problem.lowest_degree)
 
 
-def boundary_formulas(problem: Problem, domain: Domain, goals: Mapping[str, Goal]) -> list[Expr]:
-    """Those that choose parts of the boundary, and those of the values there."""
-    conditions = _conditions(problem, domain, goals)
-    return [c for c in conditions if c is not None] + _boundary_values(problem)
+def formulas_of(
+    forms: list[ufl.Form], problem: Problem, domain: Domain, goals: Mapping[str, Goal]
+) -> tuple[list[Expr], list[Expr]]:
+    """Those in the cells; and those on facets, with the boundary's parts and values."""
+    in_cells, on_facets = data_of(forms)
+    on_facets += [c for c in _conditions(problem, domain, goals) if c is not None]
+    return in_cells, on_facets + _boundary_values(problem)
 
 
 def _conditions(problem: Problem, domain: Domain, goals: Mapping[str, Goal]) -> list[Expr | None]:

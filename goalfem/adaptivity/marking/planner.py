@@ -70,7 +70,7 @@ _SMALL_CELL = 1e-10
 # less than a factor of 7. No problem of the scoreboard comes near it.
 _UNSPLITTABLE_SHARE = 0.15
 # What thin cells hide weighs more in the bar than the remainder does, by about this.
-_HIDDEN_WEIGHT = 4.0
+_HIDDEN_OVER_REMAINDER = 4.0
 # After so many steps that began layers or moved fronts and brought less than this fall, fronts stay
 # where they are, and the cells are bisected too. That of mixing-layer takes two such steps to find.
 _MOST_IDLE, _LEAST_FALL = 3, 1.5
@@ -188,7 +188,8 @@ class Planner:
         for name, reduction in reductions.items():
             each = indicators[name]
             exposed = max(each.hidden - tolerated(each.tolerance, self.domain.dim), 0.0)
-            whole = parallel.total(self.domain.comm, each.to_reduce) + _HIDDEN_WEIGHT * exposed
+            whole = parallel.total(self.domain.comm, each.to_reduce)
+            whole += _HIDDEN_OVER_REMAINDER * exposed
             weights[name] = min(reduction, 1e30) / whole if whole else 0.0
         return weights
 

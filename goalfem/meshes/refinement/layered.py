@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from mpi4py import MPI
 
 from goalfem.meshes.core import simplices
 from goalfem.meshes.core.cell_data import NothingToTransfer, ParentMap, Transferable
@@ -11,6 +10,7 @@ from goalfem.meshes.core.layering import Cuts, Layering, Towards, parts_of
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.partition.local_mesh import LocalMesh
 from goalfem.meshes.partition.shared_parts import SharedParts
+from goalfem.meshes.queries.distances import distances_from_span
 from goalfem.meshes.queries.macro_mesh import MacroMesh
 from goalfem.meshes.refinement.refine import balanced, bisected, bisections_due
 from goalfem.meshes.refinement.resampling import Resampler
@@ -77,7 +77,7 @@ def cut(mesh: LocalMesh, cuts: Cuts) -> Sliced:
     for towards in Towards:
         at_points, along_edges = seeds[towards]
         widths = np.append(at_points, along_edges[halved])
-        distances.append(_distances(mesh.comm, sliced.mesh.points, widths, cuts.levels[towards]))
+        distances.append(_distances(sliced.mesh, widths, towards, cuts.levels[towards]))
     sliced = replace(sliced, values=np.column_stack(distances))
     for towards in Towards:
         if len(cuts.levels[towards]):
@@ -129,20 +129,9 @@ def _least_at_points(mesh: LocalMesh, values: FloatArray) -> FloatArray:
 
 
 def _distances(
-    comm: MPI.Comm, points: FloatArray, widths: FloatArray, levels: FloatArray
+    mesh: LocalMesh, widths: FloatArray, towards: Towards, levels: FloatArray
 ) -> FloatArray:
-    """From the nearest point that has a width, plus the last level that this point leaves out.
-
-    All ranks get those points, which are the macro mesh's on a surface or a line.
-    """
-    seeds = np.concatenate(comm.allgather(np.column_stack([points, widths])[np.isfinite(widths)]))
-    if not len(seeds):
-        return np.zeros(len(points))
-    from scipy.spatial import KDTree
-
-    seeds = np.unique(seeds, axis=0)  # the same order on any number of ranks
-    seeds = seeds[np.append(True, (seeds[1:, :-1] != seeds[:-1, :-1]).any(axis=1))]
-    distances, nearest = KDTree(seeds[:, :-1]).query(points)
-    return (
-        distances + np.append(0, levels)[np.searchsorted(levels, seeds[nearest, -1] * (1 - 1e-9))]
-    )
+    """From what the points with a width span, plus the last level that the nearest leaves out."""
+    most = mesh.dim - (towards == Towards.RIDGES)
+    distances, nearest = distances_from_span(mesh, widths, most)
+    return distances + np.append(0, levels)[np.searchsorted(levels, nearest * (1 - 1e-9))]

@@ -1,6 +1,6 @@
 """All that one level shows of layers. Each part is worked out only if it is asked for."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -45,9 +45,8 @@ class Anisotropy:
     symbols: CellSymbols
     order: int
     """That of the equation."""
-    in_cells: Sequence[Expr]
-    on_facets: Sequence[Expr]
-    """The formulas of the problem and its goals."""
+    formulas: Callable[[], tuple[Sequence[Expr], Sequence[Expr]]]
+    """Gives those of the problem and its goals: in the cells, and on facets."""
 
     @cached_property
     def macro(self) -> MacroMesh:
@@ -55,7 +54,7 @@ class Anisotropy:
 
     @cached_property
     def features(self) -> Features:
-        return Features(self.macro, self.in_cells, self.on_facets)
+        return Features(self.macro, *self.formulas())
 
     @cached_property
     def slabs(self) -> Slabs | None:
@@ -152,8 +151,7 @@ class Anisotropy:
 
     def fronts(self, chosen: BoolArray) -> moments.Fronts:
         """Those of u in the chosen macro cells. Their neighbours are looked at too."""
-        flags = np.repeat(np.where(chosen, 0.0, 1.0)[:, None], self.space.domain.dim + 1, axis=1)
-        is_near = (self.features.least_at_corners(flags) == 0).any(axis=1)[self.macro.parents]
+        is_near = self.features.sum_at(1, chosen[:, None] * 1.0).any(axis=1)[self.macro.parents]
         if self.slabs is not None:  # a wall's layer would outweigh a front
             slabs, sizes = self.slabs, self.heights.min(axis=1)[self.macro.parents]
             sizes = np.minimum(sizes, slabs.thicknesses[:, Towards.FRONTS])

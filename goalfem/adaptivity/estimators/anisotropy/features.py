@@ -49,10 +49,10 @@ class Features:
         vertices = self.shared(1)
         return vertices.least(np.broadcast_to(values, vertices.of_cells.shape))[vertices.of_cells]
 
-    def sum_at_corners(self, values: FloatArray) -> FloatArray:
-        """Likewise their sum."""
-        vertices = self.shared(1)
-        return vertices.sum(np.broadcast_to(values, vertices.of_cells.shape))[vertices.of_cells]
+    def sum_at(self, size: int, values: FloatArray) -> FloatArray:
+        """Likewise the sum of the values (cell, part) at each part that has so many corners."""
+        parts = self.shared(size)
+        return parts.sum(np.broadcast_to(values, parts.of_cells.shape))[parts.of_cells]
 
     @cached_property
     def walls(self) -> BoolArray:
@@ -73,20 +73,18 @@ class Features:
     @cached_property
     def reentrant(self) -> BoolArray:
         """In 3D, whether the cells around each edge span a flat angle or more."""
-        edges, corners = self.shared(2), self.macro.corners
-        ends = self.corners_of(2)
+        ends, corners = self.corners_of(2), self.macro.corners
         along = _unit(corners[:, ends[:, 1]] - corners[:, ends[:, 0]])
         # The other two corners are the ends of the opposite edge.
         sides = [corners[:, other] - corners[:, ends[:, 0]] for other in ends[::-1].T]
         first, second = (_unit(np.cross(along, each)) for each in sides)
         angles = np.arccos(np.clip(np.sum(first * second, axis=2), -1, 1))
-        return edges.sum(angles)[edges.of_cells] > _FLAT
+        return self.sum_at(2, angles) > _FLAT
 
     @cached_property
     def corners(self) -> FloatArray:
-        """Likewise for ridges, at each vertex in 3D."""
-        edges = self.shared(2)
-        once = self.ridges / edges.sum(np.ones(self.ridges.shape))[edges.of_cells]
+        """How sharply ridges meet or end at each vertex in 3D."""
+        once = self.ridges / self.sum_at(2, np.ones(self.ridges.shape))
         return self._kinks(1, once, np.zeros(once.shape))[0]
 
     def _kinks(

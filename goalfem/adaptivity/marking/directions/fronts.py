@@ -80,10 +80,9 @@ def _connected(draft: Draft, errors: Errors, is_found: BoolArray, is_known: Bool
     features, core = errors.seen.features, is_found
     if not parallel.anywhere(features.macro.domain.comm, is_found):
         return is_found
-    facets = features.shared(features.macro.domain.dim)
     for _ in range(_REACH):
-        sides = facets.sum(np.broadcast_to(core[:, None] * 1.0, facets.of_cells.shape))
-        core = core & (np.sum(sides[facets.of_cells] == 2, axis=1) >= 2)
+        sides = features.sum_at(features.macro.domain.dim, core[:, None] * 1.0)
+        core = core & (np.sum(sides == 2, axis=1) >= 2)
     is_free = ~draft.around(Towards.WALLS, np.isfinite(draft.widths[Towards.WALLS]))
     core = is_found & (core & is_free | is_known)
     for _ in range(_REACH):

@@ -45,7 +45,7 @@ def singular_vertices(draft: Draft, errors: Errors, rows: FloatArray) -> FloatAr
         depths[own] = np.maximum(depths[own], row[-1])
     # An error across a layer stays as its cells get shorter, and so looks singular.
     across = macro.sums(errors.across[Towards.FRONTS :].sum(axis=0))
-    is_across = seen.features.sum_at_corners((2 * across - macro.sums(errors.cells))[:, None]) > 0
+    is_across = seen.features.sum_at(1, (2 * across - macro.sums(errors.cells))[:, None]) > 0
     depths[macro.vertices[is_across]] = 0
 
     halvings = depths[macro.vertices[:, parts_of(domain.dim, Towards.RIDGES)]].max(axis=2)
@@ -102,10 +102,9 @@ def ends_of_layers(draft: Draft, errors: Errors) -> BoolArray:
     seen, macro, dim = errors.seen, errors.seen.macro, errors.seen.space.domain.dim
     if seen.slabs is None:
         return np.zeros(len(errors.cells), dtype=bool)
-    ridges = seen.features.shared(dim - 1)
 
     def around(values: FloatArray) -> FloatArray:
-        return ridges.sum(np.broadcast_to(values[:, None], ridges.of_cells.shape))[ridges.of_cells]
+        return seen.features.sum_at(dim - 1, values[:, None])
 
     whole, is_thin = around(macro.sums(errors.cells)), seen.slabs.is_thin[:, Towards.FRONTS :]
     is_new = np.isinf(draft.old.widths[Towards.WALLS]) & np.isfinite(draft.widths[Towards.WALLS])
@@ -116,7 +115,7 @@ def ends_of_layers(draft: Draft, errors: Errors) -> BoolArray:
     touching = np.zeros(chosen.shape)
     np.add.at(touching, (macro.parents[cells], parts), errors.cells[cells])
     is_singular = chosen & errors.is_rough(parts_of(dim, Towards.RIDGES))
-    is_singular &= ridges.sum(touching)[ridges.of_cells] > _TOUCHING * whole
+    is_singular &= seen.features.sum_at(dim - 1, touching) > _TOUCHING * whole
     # Two layers meet badly in long cells, unless the facet between those bisects the angle.
     has_rings = np.isfinite(draft.widths[Towards.RIDGES])
     is_long = chosen & ~has_rings & (around(errors.along) > whole / 2)

@@ -38,7 +38,7 @@ def begin_walls(draft: Draft, errors: Errors, degree: int, demanded: BoolArray |
     shown = seen.seen_widths(chosen.any(axis=1))
     # A narrow spot on a wall is steep in one cell alone.
     at_corners = (chosen & np.isfinite(shown)) @ np.eye(domain.dim + 1)[corners].sum(axis=1)
-    is_long = seen.features.sum_at_corners(at_corners)[:, corners] >= 2 * (domain.dim - 1)
+    is_long = seen.features.sum_at(1, at_corners)[:, corners] >= 2 * (domain.dim - 1)
     is_shown = chosen & np.isfinite(shown) & is_long.any(axis=2)
     if not seen.symbols.has_lower_terms() and not parallel.anywhere(domain.comm, is_shown):
         return
