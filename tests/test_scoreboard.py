@@ -58,6 +58,8 @@ def scores(name, raised, loosening):
         ("taylor-dispersion-in-slit-reactor", None, 1),
         pytest.param("mean-slowness-round-stagnation-point", None, 1, marks=pytest.mark.parallel),
         pytest.param("soft-coulomb-wire-third-level", None, 1, marks=pytest.mark.parallel),
+        ("round-core-skin-loss", None, 1),
+        ("pressurised-slender-ellipse", None, 1),
     ],
 )
 def test_the_bar_holds(name, raised, loosening):
@@ -87,6 +89,12 @@ def test_what_is_out_of_reach_ends_at_a_limit_that_says_why(name, reason, has_ba
 def test_a_cell_so_small_that_round_off_holds_the_dual_there_leaves_no_narrow_bar():
     (score,) = scores("dyson-singular-source", None, 1)
     assert score.is_covered
+
+
+def test_cuts_that_miss_a_kink_in_the_flow_leave_no_narrow_bar(monkeypatch):
+    monkeypatch.setitem(BOARD["HARD_MAX_DOFS"], 2, 16_000)
+    (score,) = scores("tent-profile-carried-by-plug-flow", None, 1)
+    assert any(step["error"] for step in score.history) and score.is_covered
 
 
 @pytest.mark.parametrize(("family", "count"), [("layers-1d", 12), ("layers-2d", 4), ("sines", 3)])

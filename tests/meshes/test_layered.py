@@ -1,5 +1,7 @@
 """Meshes that are cut thin along walls, ridges and fronts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -12,6 +14,8 @@ from goalfem import parallel
 from goalfem.meshes.core import simplices
 from goalfem.meshes.core.cell_data import CellField, NothingToTransfer, lagrange_nodes
 from goalfem.meshes.core.layering import Cuts, Towards, parts_of
+from goalfem.meshes.partition.local_mesh import LocalMesh
+from goalfem.meshes.queries.distances import distances_from_span
 from goalfem.meshes.queries.facets import FacetSides
 from goalfem.meshes.queries.macro_mesh import MacroMesh
 from goalfem.meshes.refinement.layered import refine_layered, without_layers
@@ -85,6 +89,16 @@ def test_thin_cells_have_no_angle_near_a_flat_one(dim):
     assert (units @ units.mT > np.cos(np.radians(150))).all()
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_distances_are_from_a_wall_and_not_from_its_vertices(dim):
+    mesh = LocalMesh.of(goalfem.grid([4] * dim).straight)
+    height = mesh.points[:, -1]
+    shear = np.outer(height * (1 - height), [0.5, 0.3][: dim - 1] + [0])
+    mesh = replace(mesh, points=mesh.points + shear * np.sin(np.pi * mesh.points))
+    distances, widths = distances_from_span(mesh, np.where(height == 0, 0.01, np.inf), dim)
+    assert distances == pytest.approx(height, abs=1e-14) and (widths == 0.01).all()
+
+
 def test_a_front_gets_vertices_on_it_and_cuts_beside_it():
     def plane(points):
         return 0.6 * points[..., 0] + 0.8 * points[..., 1] - 0.63
@@ -121,5 +135,5 @@ def test_thin_curved_cells_do_not_fold_and_their_points_are_found():
     ]
     angles, depths = np.linspace(0.1, 6, 7), np.geomspace(2e-9, 5e-8, 7)
     points = 1.5 + (1 + depths[:, None]) * np.column_stack([np.cos(angles), np.sin(angles)])
-    # Distances are measured in the straight cells, to the nearest vertex of the wall.
-    assert goalfem.values_at(depth, cut, points) == pytest.approx(1.4 * depths, rel=0.4)
+    # Distances are measured in the straight cells.
+    assert goalfem.values_at(depth, cut, points) == pytest.approx(depths, rel=0.3)

@@ -38,8 +38,8 @@ from goalfem.typing import FloatArray
 
 # Of a goal's tolerance, for the dual's solver. With 0.3, the error of crack reaches 0.94 of its
 # bar.
-_GUESS_RTOL = 1e-4  # only the sizes of the richer solution's highest coefficients are wanted
 _SOLVER_SHARE = 0.01
+_GUESS_RTOL = 1e-4  # only the sizes of the richer solution's highest coefficients are wanted
 # Halving h shows half of an error that is proportional to it, and 0.3 of one that goes as its root.
 _SIZE_SAFETY = 3.0
 # A dual that round-off has changed by this share corrects nothing, and cannot show what is left.

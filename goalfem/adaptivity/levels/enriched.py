@@ -7,6 +7,7 @@ from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
@@ -27,10 +28,11 @@ from goalfem.adaptivity.levels.transfer import Transfer
 from goalfem.adaptivity.plan import RefinementPlan
 from goalfem.adaptivity.timing import Clock
 from goalfem.solvers.discrete.solve import DiscreteSolution
+from goalfem.solvers.forms.contents import covered
 from goalfem.solvers.linalg.coarse_level import CoarseLevel
 from goalfem.solvers.linalg.multigrid import Multigrid, suits
 from goalfem.solvers.spaces.space import Space
-from goalfem.typing import FloatArray
+from goalfem.typing import BoolArray, FloatArray
 
 # Smoothing bridges so many halvings between two levels of multigrid, and no more.
 _MOST_BRIDGED_HALVINGS = 4
@@ -151,9 +153,17 @@ class EnrichedLevel(PrimalLevel):
         ]
         formulas = partial(formulas_of, forms, self.problem, self.domain, self.goals)
         functions = enrichment.values, richer, duals, enrichment.solver.weights
-        return Anisotropy(
-            enrichment.space, *functions, enrichment.symbols, self.problem.order, formulas
-        )
+        equation = enrichment.symbols, self.problem.order, formulas, partial(self._free, forms)
+        return Anisotropy(enrichment.space, *functions, *equation)
+
+    def _free(self, forms: list[ufl.Form]) -> BoolArray:
+        """Flags (owned cell, its facet) for the boundary where no condition or goal acts."""
+        integrals = (each for form in forms for each in form.integrals_by_type("exterior_facet"))
+        is_free = np.zeros((self.domain.owned, self.domain.dim + 1), dtype=bool)
+        is_free[*self.domain.boundary().pairs.T] = True
+        for condition in self.problem.conditions:
+            is_free[*self.domain.boundary(condition.on, condition.where).pairs.T] = False
+        return is_free & ~covered(integrals, self.domain)
 
     def _dual_approximation(
         self, solution: DiscreteSolution, system: DualSystem, held: ExitStack

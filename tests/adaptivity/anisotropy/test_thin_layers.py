@@ -12,6 +12,7 @@ from ufl import grad, inner
 import goalfem
 from goalfem import Dirichlet, Integral, PointValue, Reaction
 from goalfem.cli.main import main
+from goalfem.solvers.linalg.methods import Direct
 
 
 def assert_holds(result, exact, most_dofs):
@@ -77,6 +78,32 @@ def test_a_point_inside_the_layer_of_a_curved_wall(shared_tmp_path):
 def test_a_solid_whose_layers_meet_along_its_edges():
     result = goalfem.solve(reacting(goalfem.grid([2, 2, 2]), 1e-7), Reaction(), rtol=3e-3)
     assert_holds(result, 6e-7 - 48e-14 / math.pi, 10_000)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("cells", "most_dofs"), [([3, 3], 1000), ([2, 2, 2], 5000)])
+def test_a_plane_of_symmetry_gets_no_cuts(cells, most_dofs):
+    walls = [Dirichlet(1, "left"), Dirichlet(1, "bottom")]
+    problem = goalfem.diffusion(goalfem.grid(cells), walls, conductivity=1e-16, reaction=1)
+    result = goalfem.solve(problem, Integral("u"), rtol=1e-4)
+    assert_holds(result, 2e-8 - 4e-16 / math.pi, most_dofs)
+
+
+@pytest.mark.parallel
+def test_the_slabs_of_a_solid_need_no_factors(monkeypatch):
+    factored, configure = [0], Direct.configure
+
+    def noting(self, ksp, operator):
+        factored.append(operator.matrix.getSize()[0])
+        configure(self, ksp, operator)
+
+    monkeypatch.setattr(Direct, "configure", noting)
+    problem = goalfem.diffusion(
+        goalfem.grid([5, 5, 5]), [Dirichlet(1, "left")], conductivity=1e-16, reaction=1
+    )
+    result = goalfem.solve(problem, Reaction("left"), rtol=1e-4, degree=2)
+    assert_holds(result, 1e-8, 30_000)
+    assert max(factored) <= 3000 < result.dofs
 
 
 @pytest.mark.parallel
@@ -152,6 +179,8 @@ def test_a_run_goes_on_from_thin_cells(shared_tmp_path):
     assert main([*common, "--max-steps", "2"]) != 0
     MPI.COMM_WORLD.barrier()
     assert json.loads(next(out.rglob("state.json")).read_text())["format"] == 2
+    assert main([*common, "--resume", "--no-anisotropic"]) == 2
+    MPI.COMM_WORLD.barrier()
     assert main([*common, "--resume"]) == 0
     MPI.COMM_WORLD.barrier()
     stored = json.loads((out / "result.json").read_text())

@@ -47,6 +47,8 @@ class Anisotropy:
     """That of the equation."""
     formulas: Callable[[], tuple[Sequence[Expr], Sequence[Expr]]]
     """Gives those of the problem and its goals: in the cells, and on facets."""
+    free_facets: Callable[[], BoolArray]
+    """Gives flags (owned cell, its facet) for the boundary where no condition or goal acts."""
 
     @cached_property
     def macro(self) -> MacroMesh:
@@ -79,6 +81,13 @@ class Anisotropy:
         for name, z in self.duals.items():
             energies = np.sum(of_u * slabs.bends(z), axis=2)
             found[name] = hidden(slabs, self.features, energies, degree)
+        return found
+
+    def free_walls(self) -> BoolArray:
+        """The macro facets that are `free_facets`."""
+        cells, own, facets = self.macro.pairs(Towards.WALLS)
+        found = np.zeros((len(self.macro), self.space.domain.dim + 1), dtype=bool)
+        found[self.macro.parents[cells], facets] = self.free_facets()[cells, own]
         return found
 
     def symbol_widths(self, chosen: BoolArray) -> tuple[FloatArray, FloatArray]:

@@ -45,7 +45,7 @@ def begin_walls(draft: Draft, errors: Errors, degree: int, demanded: BoolArray |
 
     thinnest, widest = seen.symbol_widths(is_new & seen.features.walls)
     is_thin = is_new & seen.features.walls & (_THIN * degree * thinnest < seen.heights)
-    chosen = _followed(draft, errors, chosen & is_thin, is_thin)
+    chosen = _followed(draft, errors, _strongest(errors, chosen & is_thin), is_thin)
     # A facet amid cut ones costs nothing more.
     widths = np.where(chosen, 0, draft.widths[Towards.WALLS])
     is_enclosed = np.isfinite(draft.at_corners(Towards.WALLS, widths))[:, corners].all(axis=2)
@@ -55,6 +55,15 @@ def begin_walls(draft: Draft, errors: Errors, degree: int, demanded: BoolArray |
 
     is_shown &= ~is_thin & (RATIO * shown < thinnest)
     draft.begin(Towards.WALLS, is_shown, shown / RATIO, seen.heights)
+
+
+def _strongest(errors: Errors, chosen: BoolArray) -> BoolArray:
+    """A free wall waits for the others, whose layers make all their cells rough.
+
+    Its own layer is weaker by the width. Cuts along it would make a corner that needs rings.
+    """
+    held = chosen & ~errors.seen.free_walls()
+    return held if parallel.anywhere(errors.seen.space.comm, held) else chosen
 
 
 def _followed(draft: Draft, errors: Errors, chosen: BoolArray, is_thin: BoolArray) -> BoolArray:
