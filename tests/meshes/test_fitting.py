@@ -226,6 +226,17 @@ def test_a_condition_on_the_boundary_cuts_only_there():
     assert fit(first, [], [as_condition("(x - 0.5)^2 + (y - 0.5)^2 < 0.1", first.ufl)]) is first
 
 
+@pytest.mark.parametrize("noise", [5e-15, -5e-15])
+@pytest.mark.parametrize(("text", "expected"), [("x > 0", 3), ("x <= 0", 1), ("x >= 0", 4)])
+def test_a_side_meets_an_inequality_whatever_its_round_off(noise, text, expected):
+    domain = grid([2, 2], lower=[noise, 0])
+    assert length(domain, where=text) == pytest.approx(expected)
+
+
+def test_a_side_along_a_jump_is_not_taken_for_a_zero():
+    assert length(grid([2, 2]), where="where(y > 0, 1, -1) < 0") == pytest.approx(1)
+
+
 def test_a_disc_on_a_face_of_a_box():
     first, text = grid([3, 3, 3]), "(x - 0.5)^2 + (y - 0.45)^2 < 0.09"
     domain = fit(first, [], [as_condition(text, first.ufl)]).with_order(6)

@@ -14,6 +14,9 @@ from goalfem.formulas.intervals import bounds
 from goalfem.meshes.core.arrays import FILE_PRECISION
 from goalfem.typing import BoolArray, Condition, Expr, FloatArray, IntArray
 
+# Of the coordinates. OpenCASCADE leaves a plane side up to 5e-15 off its plane.
+_KERNEL_PRECISION = 1e-13
+
 
 @dataclass(frozen=True, eq=False)
 class Selection:
@@ -96,6 +99,7 @@ class _FacetEvaluator(PointEvaluator):
     ) -> None:
         super().__init__(centres)
         self._corners = first_corners
+        self._noise = _KERNEL_PRECISION * (extent + np.abs(first_corners).max(axis=1))[:, None]
         size = (np.ptp(first_corners, axis=1).max(axis=1) if sizes is None else sizes)[
             :, None, None
         ]
@@ -115,6 +119,17 @@ class _FacetEvaluator(PointEvaluator):
             return ((low <= 0) & (high >= 0)).all(axis=1) == isinstance(node, classes.EQ)
         slack = 4 * np.finfo(float).eps * np.abs(self.points)
         low, high = bounds(gap, self.points - slack, self.points + slack)
+        low, high = np.where(self._vanishes(gap), 0, np.broadcast_arrays(low, high))
         return {"lt": high < 0, "le": low <= 0, "gt": low > 0, "ge": high >= 0}[
             node._ufl_handler_name_
         ]
+
+    def _vanishes(self, gap: Expr) -> BoolArray:
+        """All over each facet. So x > 0 fails on the side x = 0, whatever round-off that has."""
+        samples = np.concatenate([self._corners, self.points[:, None]], axis=1)
+        low, high = bounds(gap, samples - self._noise, samples + self._noise)
+        if (found := ((low <= 0) & (high >= 0)).all(axis=1)).any():
+            # A jump, as that of atan2, spans zero too. But its range does not grow with the box.
+            lower, higher = bounds(gap, samples - 10 * self._noise, samples + 10 * self._noise)
+            found &= (2 * (high - low) < higher - lower).all(axis=1)
+        return found
