@@ -192,6 +192,13 @@ def test_a_witness_that_finds_more_than_the_estimate_did_leaves_no_bar():
     assert bar(replace(now, witness_change=0.02, witness_sum=0.02), earlier, 2) is None
 
 
+@pytest.mark.parametrize(("found", "is_asked"), [(2e-5, True), (1e-6, False)])
+def test_a_witness_that_bounds_nothing_is_replaced_before_the_first_bar(found, is_asked):
+    blind = level(0.6, 1e-5, witness_change=found, witness_sum=found)
+    now = level(1e-3, 1e-2, is_suspect=True)
+    assert (errorbar.bar(now, [blind], 2).if_witnessed == 0) == is_asked
+
+
 def test_where_elements_lock_a_falling_prediction_does_not_outdate_the_witness():
     doubt = {"is_suspect": True, "locks": True}
     first = level(5e-4, 1e-2, witness_change=2.4e-4, witness_sum=2.4e-4, **doubt)

@@ -93,7 +93,7 @@ def test_thin_cells_have_no_angle_near_a_flat_one(dim):
 def test_distances_are_from_a_wall_and_not_from_its_vertices(dim):
     mesh = LocalMesh.of(goalfem.grid([4] * dim).straight)
     height = mesh.points[:, -1]
-    shear = np.outer(height * (1 - height), [0.5, 0.3][: dim - 1] + [0])
+    shear = np.outer(height * (1 - height), [*[0.5, 0.3][: dim - 1], 0])
     mesh = replace(mesh, points=mesh.points + shear * np.sin(np.pi * mesh.points))
     distances, widths = distances_from_span(mesh, np.where(height == 0, 0.01, np.inf), dim)
     assert distances == pytest.approx(height, abs=1e-14) and (widths == 0.01).all()

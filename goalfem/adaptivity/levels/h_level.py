@@ -38,6 +38,7 @@ from goalfem.typing import BoolArray
 # From this degree on, cells may be as large as their distance from a singular point. That saves
 # slit and crack a quarter of their unknowns.
 _STEEP_FROM = 3
+_GROWTH_IF_RAISED = 1.5  # of the mesh, in a step that also raises the degree
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,8 +118,8 @@ class HLevel:
     def witnessed[E: CellEstimation](
         self, solution: Solution, estimation: E, max_dofs: int, clock: Clock
     ) -> E:
-        dofs = self.dofs * (1 + 1 / self.degree) ** self.domain.dim
-        if dofs > max_dofs or next_degree(self._planner, estimation.diagnosis, max_dofs):
+        is_too_large = self._dofs_if_raised(1) > max_dofs
+        if is_too_large or next_degree(self._planner, estimation.diagnosis, max_dofs):
             return estimation
         try:
             with clock("witness"):
@@ -133,7 +134,14 @@ class HLevel:
     def mark(self, estimation: CellEstimation, demand: Demand) -> RefinementPlan:
         planner = replace(self._planner, anisotropy=estimation.anisotropy)
         first = plan_resolution(planner, estimation.diagnosis, estimation.indicators, demand)
+        is_suspect = any(each.is_suspect for each in estimation.estimates.values())
+        if is_suspect and _GROWTH_IF_RAISED * self._dofs_if_raised(2) > demand.max_dofs:
+            # A raised degree would need a witness of its own, and leave no room for it.
+            planner = replace(planner, marking=replace(self.marking, may_raise_degree=False))
         return first or planner.plan(estimation.indicators, demand)
+
+    def _dofs_if_raised(self, by: int) -> float:
+        return self.dofs * (1 + by / self.degree) ** self.domain.dim
 
     @property
     def _planner(self) -> Planner:

@@ -130,6 +130,8 @@ def candidates(operator: Operator, symmetric: bool, is_warm: bool) -> list[Metho
 def _multigrid_is_quicker(operator: Operator, symmetric: bool, is_warm: bool) -> bool:
     if (space := operator.space) is None or operator.fixed is None or not suits(space):
         return False
+    if not symmetric and space.domain.data.layering is not None:  # GMRES takes twice as long there
+        return False
     # A start, or a coarse level that is there already, makes multigrid cheap. But the factors
     # of linear elements serve as that level, where the last mesh offers none.
     needs_factors = is_small(space) and not is_nested(space, operator.previous)

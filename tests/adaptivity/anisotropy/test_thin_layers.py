@@ -89,6 +89,19 @@ def test_a_plane_of_symmetry_gets_no_cuts(cells, most_dofs):
     assert_holds(result, 2e-8 - 4e-16 / math.pi, most_dofs)
 
 
+def test_the_error_in_a_layer_begins_no_cuts_on_the_free_walls_that_it_meets(tmp_path):
+    bore = tmp_path / "bore.geo"
+    bore.write_text(
+        'SetFactory("OpenCASCADE");\nBox(1) = {-1, -1, 0, 2, 2, 1};\n'
+        "Cylinder(2) = {0, 0, 0, 0, 0, 1, 0.4};\n"
+        "BooleanDifference{Volume{1}; Delete;}{Volume{2}; Delete;}\n"
+    )
+    wall = Dirichlet(1, where="x^2 + y^2 == 0.16")
+    problem = goalfem.diffusion(goalfem.read_mesh(bore), [wall], conductivity=1e-12, reaction=1)
+    result = goalfem.solve(problem, Integral("u"), rtol=1e-3, max_dofs=60_000)
+    assert_holds(result, 0.8e-6 * math.pi + 1e-12 * math.pi, 60_000)
+
+
 @pytest.mark.parallel
 def test_the_slabs_of_a_solid_need_no_factors(monkeypatch):
     factored, configure = [0], Direct.configure

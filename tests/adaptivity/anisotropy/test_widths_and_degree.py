@@ -54,6 +54,14 @@ def test_ridges_are_where_walls_meet_or_cross_and_not_along_them():
 
 
 @pytest.mark.parallel
+def test_a_condition_makes_no_ridges_on_a_side_where_it_is_level():
+    square = goalfem.grid([4, 4])
+    features = Features(MacroMesh(square), [], [square.x[1] > 0, square.x[0] > 0.25])
+    found = square.comm.allreduce(square.corners[features.ridges > 0].tolist())
+    assert set(map(tuple, found)) == {(x, y) for x in (0, 0.25, 1) for y in (0, 1)}
+
+
+@pytest.mark.parallel
 def test_a_cube_has_eight_corners():
     cube = goalfem.grid([2, 2, 2])
     found = cube.comm.allreduce(

@@ -66,9 +66,14 @@ class Features:
     def ridges(self) -> FloatArray:
         """How sharply walls meet, end or change at each vertex in 2D or edge in 3D: from 0 to 1."""
         size, classes = self._dim - 1, self.macro.domain.parts.facet_class
-        kinks, in_walls = self._kinks(size, self.walls * 1.0, classes[abs(self.macro.data.facets)])
-        changes = self.shared(size).largest(self._lie_on(level_sets(self._on_facets), size) * 1.0)
-        return np.maximum(kinks, in_walls * changes[self.shared(size).of_cells])
+        kinks = self._kinks(size, self.walls * 1.0, classes[abs(self.macro.data.facets)])
+        facets, parts = self.corners_of(self._dim), self.corners_of(size)
+        holds = (facets[:, None, :, None] == parts[None, :, None]).any(axis=2).all(axis=2)
+        changes = np.zeros(kinks.shape, dtype=bool)
+        for function in level_sets(self._on_facets):  # z > 0 parts nothing on the side z = 0
+            is_left = self.walls & ~self._lie_on([function], self._dim)
+            changes |= self._lie_on([function], size) & (is_left @ holds)
+        return np.maximum(kinks, self.sum_at(size, changes * 1.0) > 0)
 
     @cached_property
     def reentrant(self) -> BoolArray:
@@ -85,12 +90,10 @@ class Features:
     def corners(self) -> FloatArray:
         """How sharply ridges meet or end at each vertex in 3D."""
         once = self.ridges / self.sum_at(2, np.ones(self.ridges.shape))
-        return self._kinks(1, once, np.zeros(once.shape))[0]
+        return self._kinks(1, once, np.zeros(once.shape))
 
-    def _kinks(
-        self, size: int, weights: FloatArray, kinds: np.ndarray
-    ) -> tuple[FloatArray, BoolArray]:
-        """The square of the sum of the conormals at each part; and whether it has any.
+    def _kinks(self, size: int, weights: FloatArray, kinds: np.ndarray) -> FloatArray:
+        """The square of the sum of the conormals at each part.
 
         These unit vectors lie in the parts with one corner more, which have `weights` and `kinds`.
         They cancel where all is smooth.
@@ -118,10 +121,9 @@ class Features:
                 high[cells, small] = np.maximum(high[cells, small], kinds[cells, big])
         parts = self.shared(size)
         squares = np.sum(parts.sum(sums) ** 2, axis=1)
-        least = parts.least(low)
-        squares[(least < parts.largest(high)) | (parts.sum(counts) > _CROSSING)] = 1
+        squares[(parts.least(low) < parts.largest(high)) | (parts.sum(counts) > _CROSSING)] = 1
         kinks = np.where(squares > _LEAST_KINK**2, np.minimum(squares, 1), 0)
-        return kinks[parts.of_cells], np.isfinite(least)[parts.of_cells]
+        return kinks[parts.of_cells]
 
     def _lie_on(self, functions: Sequence[Expr], size: int) -> BoolArray:
         """Whether one of them vanishes all over each part that has so many corners."""

@@ -72,8 +72,10 @@ class Errors:
         return max(NEGLIGIBLE, _MINOR * parallel.total(self.seen.space.comm, self.cells))
 
     def matter(self, chosen: BoolArray) -> BoolArray:
-        """Those of the chosen macro cells whose errors are not negligible."""
-        errors = self.seen.macro.sums(self.cells) * chosen
+        """Those of the chosen macro cells whose errors outside walls' slabs are not negligible."""
+        slabs = self.seen.slabs
+        outside = self.cells if slabs is None else self.cells * ~slabs.is_thin[:, Towards.WALLS]
+        errors = self.seen.macro.sums(outside) * chosen
         return errors > _ALIKE * self.least_that_counts(errors, self.negligible)
 
     def least_that_counts(self, errors: FloatArray, negligible: float) -> float:
