@@ -15,9 +15,9 @@ from goalfem.meshes.core import simplices
 from goalfem.meshes.core.cell_data import CellField, NothingToTransfer, lagrange_nodes
 from goalfem.meshes.core.layering import Cuts, Towards, parts_of
 from goalfem.meshes.partition.local_mesh import LocalMesh
-from goalfem.meshes.queries.distances import distances_from_span
 from goalfem.meshes.queries.facets import FacetSides
 from goalfem.meshes.queries.macro_mesh import MacroMesh
+from goalfem.meshes.refinement.distances import distances_from_span
 from goalfem.meshes.refinement.layered import refine_layered, without_layers
 from goalfem.meshes.refinement.refine import refine
 

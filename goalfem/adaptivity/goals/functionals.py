@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -15,7 +14,9 @@ from goalfem.formulas.evaluate import evaluate, is_positional
 from goalfem.formulas.formula import Data, as_expression
 from goalfem.formulas.ufl_guard import ufl_guard
 from goalfem.meshes.core.selection import Selection
+from goalfem.meshes.core.simplices import orthonormal_element
 from goalfem.meshes.core.tags import On
+from goalfem.meshes.dofmaps.numbering import function_space
 from goalfem.meshes.domain import Domain, Where
 from goalfem.meshes.queries.locating import locate
 from goalfem.solvers.equations.coefficients import label_of, require_finite
@@ -214,11 +215,8 @@ class PointValue(Goal):
         # An integral against the kernel that reproduces polynomials has no point in its compiled
         # code, and UFL can differentiate it like any other form.
         degree = u.ufl_element().embedded_superdegree + 1
-        variant = basix.LagrangeVariant.legendre
-        element = basix.ufl.element(
-            "DG", domain.mesh.basix_cell(), degree, lagrange_variant=variant
-        )
-        kernel = fem.Function(fem.functionspace(domain.mesh, element))
+        element = orthonormal_element(domain.dim, degree)
+        kernel = fem.Function(function_space(domain.mesh, element, domain.has_ghosts))
         touched = []
         for weight, point in self.weighted_points():
             cells, reference = locate(domain, point)

@@ -22,6 +22,13 @@ def element(family: str, dim: int, degree: int, shape: tuple[int, ...] = ()) -> 
 
 
 @cache
+def orthonormal_element(dim: int, degree: int) -> Element:
+    """A discontinuous one, whose basis is orthonormal on the reference cell."""
+    variant = basix.LagrangeVariant.legendre
+    return basix.ufl.element("DG", CELL_NAMES[dim], degree, lagrange_variant=variant)
+
+
+@cache
 def facet_corners(dim: int) -> IntArray:
     """The corners of each facet of a cell, as DOLFINx numbers them."""
     return np.array(basix.topology(cell_type(dim))[dim - 1])

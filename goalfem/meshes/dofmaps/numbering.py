@@ -74,16 +74,21 @@ def function_space(mesh: Mesh, element: Element, has_ghosts: bool) -> fem.Functi
     cells, numbers = topology.connectivity(dim, 0).array.reshape(-1, dim + 1), topology.index_map(0)
     if element.embedded_superdegree == 0:
         cells, numbers = np.arange(len(cells), dtype=np.int32)[:, None], topology.index_map(dim)
+    elif element.discontinuous:
+        cells = np.arange(len(cells) * element.dim, dtype=np.int32).reshape(-1, element.dim)
+        numbers = index_maps.without_ghosts(mesh.comm, cells.size)
     elif element.embedded_superdegree > 1:
         cells, numbers = _lagrange(mesh.comm, cells, numbers, entities_of(element))
     return space_as_numbered(mesh, element, numbers, cells)
 
 
 def _is_plain(element: Element) -> bool:
-    """Whether it is constant on each cell, or continuous and of Lagrange's kind."""
+    """Whether it is constant on each cell, an orthonormal scalar, or of Lagrange's kind."""
     if element.is_mixed or element.is_real or element.element_family != basix.ElementFamily.P:
         return False
     basis = element.basix_element
+    if basis.lagrange_variant == basix.LagrangeVariant.legendre:
+        return element.block_size == 1
     if len(basis.value_shape) or element.is_symmetric or not basis.interpolation_is_identity:
         return False
     return basis.degree == 0 or not element.discontinuous

@@ -10,8 +10,8 @@ from goalfem.meshes.core.layering import Cuts, Layering, Towards, parts_of
 from goalfem.meshes.domain import Domain
 from goalfem.meshes.partition.local_mesh import LocalMesh
 from goalfem.meshes.partition.shared_parts import SharedParts
-from goalfem.meshes.queries.distances import distances_from_span
 from goalfem.meshes.queries.macro_mesh import MacroMesh
+from goalfem.meshes.refinement.distances import distances_from_span
 from goalfem.meshes.refinement.refine import balanced, bisected, bisections_due
 from goalfem.meshes.refinement.resampling import Resampler
 from goalfem.meshes.refinement.slicing import Edges, Sliced, along_levels, split
