@@ -42,6 +42,8 @@ _ALGEBRAIC = {
     "down_pc_sor_local_backward": "",
     "up_pc_sor_local_forward": "",
 }
+# With PETSc's defaults, Chebyshev's method there misses the largest eigenvalue, and diverges.
+_ON_THIN_CELLS = {"both_esteig_ksp_type": "cg", "both_ksp_chebyshev_esteig": "0,0.1,0,1.4"}
 
 
 def suits(space: Space) -> bool:
@@ -86,7 +88,8 @@ class Multigrid:
         self.is_linear = space.element.embedded_superdegree == 1 and not space.element.discontinuous
         self._prolongations: dict[int, PETSc.Mat] = {}
         # Sweeps that ignore the other ranks can diverge unless the diagonal dominates.
-        self._is_damped = space.comm.size > 1 and space.block > 1
+        is_dominant = space.block == 1 and space.domain.data.layering is None
+        self._is_damped = space.comm.size > 1 and not is_dominant
         self._smoother = "chebyshev" if self._is_damped else "richardson"
 
     @cached_property
@@ -107,7 +110,8 @@ class Multigrid:
     def options(self) -> dict[str, object]:
         """To be in PETSc's database while `attach` runs."""
         factored = ordering(self.space.domain.dim, self.space.size, "coarse_")
-        return {**_ALGEBRAIC, "coarse_mg_levels_ksp_type": self._smoother, **factored}
+        estimator = _ON_THIN_CELLS if self._fine.domain.data.layering is not None else {}
+        return {**_ALGEBRAIC, "coarse_mg_levels_ksp_type": self._smoother, **estimator, **factored}
 
     def attach(self, ksp: PETSc.KSP, space: Space) -> None:
         """Make the preconditioner of a solver for a matrix on `space`."""
@@ -135,7 +139,7 @@ class Multigrid:
         coarse.getPC().setType("python")
         coarse.getPC().setPythonContext(_Borrowed(below))
         smoothers = {"both": pc.getMGSmoother(1)}
-        if self._symmetric and self.space.block == 1:
+        if self._symmetric and self.space.block == 1 and not self._is_damped:
             smoothers = {"up": pc.getMGSmootherUp(1), "down": pc.getMGSmootherDown(1)}
         for name, smoother in smoothers.items():
             # One sweep from zero needs none of the work vectors that an iteration has.
@@ -143,7 +147,7 @@ class Multigrid:
             smoother.setTolerances(max_it=sweeps)
             smoother.getPC().setType("sor" if self._symmetric else "bjacobi")
             smoother.setOptionsPrefix(f"{PREFIX}{name}_")
-            smoother.getPC().setFromOptions()
+            (smoother if self._is_damped else smoother.getPC()).setFromOptions()
 
     def _prolongation(self, space: Space) -> PETSc.Mat:
         if id(space) not in self._prolongations:

@@ -107,7 +107,8 @@ def test_the_slabs_of_a_solid_need_no_factors(monkeypatch):
     factored, configure = [0], Direct.configure
 
     def noting(self, ksp, operator):
-        factored.append(operator.matrix.getSize()[0])
+        if operator.space and operator.space.domain.data.layering:
+            factored.append(operator.matrix.getSize()[0])
         configure(self, ksp, operator)
 
     monkeypatch.setattr(Direct, "configure", noting)
