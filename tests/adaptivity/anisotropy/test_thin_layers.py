@@ -2,6 +2,7 @@
 
 import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -118,6 +119,12 @@ def test_the_slabs_of_a_solid_need_no_factors(monkeypatch):
     result = goalfem.solve(problem, Reaction("left"), rtol=1e-4, degree=2)
     assert_holds(result, 1e-8, 30_000)
     assert max(factored) <= 3000 < result.dofs
+
+
+def test_linear_elements_get_no_rings_along_an_edge():
+    case = goalfem.load(Path(__file__).parents[3] / "examples" / "fichera.toml")
+    result = goalfem.solve(case.problem, case.goals, tol=1e-4, degree=1, max_steps=3)
+    assert result.domain.data.layering is None
 
 
 @pytest.mark.parallel

@@ -38,7 +38,8 @@ class Directions:
         self._slabs = None if slabs is None else SlabMarking(draft, errors, slabs)
         self._is_singular = np.zeros(len(errors.cells), dtype=bool)
         begin_walls(draft, errors, degree, demanded)
-        ridges.singular_edges(draft, errors)
+        if degree > 1:  # bisection alone gives linear elements their full rate along an edge
+            ridges.singular_edges(draft, errors)
         halvings = follow_fronts(draft, errors) if is_hopeful else np.zeros(len(self._macro))
         self.halvings = halvings[self._macro.parents]
         """Those of the owned cells that curved fronts need."""
