@@ -193,9 +193,9 @@ def test_a_witness_that_finds_more_than_the_estimate_did_leaves_no_bar():
 
 
 @pytest.mark.parametrize(("found", "is_asked"), [(2e-5, True), (1e-6, False)])
-def test_a_witness_that_bounds_nothing_is_replaced_before_the_first_bar(found, is_asked):
+def test_a_witness_that_bounds_nothing_is_replaced_at_once_on_thin_cells(found, is_asked):
     blind = level(0.6, 1e-5, witness_change=found, witness_sum=found)
-    now = level(1e-3, 1e-2, is_suspect=True)
+    now = level(1e-3, 1e-2, is_suspect=True, hidden=1e-6)
     assert (errorbar.bar(now, [blind], 2).if_witnessed == 0) == is_asked
 
 

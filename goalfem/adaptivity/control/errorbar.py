@@ -107,8 +107,10 @@ def _bar(now: Estimate, earlier: Sequence[Estimate], degree: int) -> Bar:
 
     coarser, drift = _coarser(now, earlier)
     if len(coarser) < 2:
-        # A witness that bounds nothing must be replaced while the mesh is small enough for one.
-        lacks_witness = witnessed is None or math.isinf(witness_bound(witnessed, degree))
+        # Thin cells soon leave no room for a witness, so one that bounds nothing is replaced now.
+        lacks_witness = witnessed is None or (
+            now.hidden > 0 and math.isinf(witness_bound(witnessed, degree))
+        )
         if_witnessed = 0 if now.is_suspect and lacks_witness else math.inf
         return Bar(checks=now.checks, why_none=TOO_FEW, if_witnessed=if_witnessed)
     last, before = coarser[:2]
