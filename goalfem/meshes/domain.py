@@ -74,7 +74,7 @@ class Domain:
         """
         return self.straight.comm
 
-    @property
+    @cached_property
     def dim(self) -> int:
         """The dimension of the cells and of the space: 1, 2 or 3.
 
@@ -83,7 +83,7 @@ class Domain:
         """
         return self.straight.topology.dim
 
-    @property
+    @cached_property
     def owned(self) -> int:
         """How many cells this rank owns. They come first; any others are ghosts."""
         return self.straight.topology.index_map(self.dim).size_local
@@ -389,6 +389,13 @@ class Domain:
 
     def boundary(self, on: On | None = None, where: Where | None = None) -> Selection:
         """The facets of a part, as pairs (owned cell, its facet)."""
+        if not isinstance(where, str | Formula | None):  # a function may change its answer
+            return self._boundary(on, where)
+        if (key := ("boundary", repr(on), where)) not in self.expressions:
+            self.expressions[key] = self._boundary(on, where)
+        return replace(self.expressions[key])
+
+    def _boundary(self, on: On | None, where: Where | None) -> Selection:
         pairs = self.labelled_facets
         labels = self.data.facets[pairs[:, 0], pairs[:, 1]]
         chosen = self.parts.facet_labels(on)[labels]

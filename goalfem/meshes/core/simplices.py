@@ -7,6 +7,7 @@ from itertools import combinations
 import basix.ufl
 import numpy as np
 
+from goalfem.dolfinx_api.elements import keeping_its_cell
 from goalfem.typing import Element, FloatArray, IntArray
 
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
@@ -18,7 +19,8 @@ def cell_type(dim: int) -> basix.CellType:
 
 @cache
 def element(family: str, dim: int, degree: int, shape: tuple[int, ...] = ()) -> Element:
-    return basix.ufl.element(family, CELL_NAMES[dim], degree, shape=shape or None)
+    made = basix.ufl.element(family, CELL_NAMES[dim], degree, shape=shape or None)
+    return keeping_its_cell(made)
 
 
 @cache

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from goalfem import parallel
 from goalfem.formulas.evaluate import evaluate
 from goalfem.formulas.features import level_sets, steps
 from goalfem.meshes.core import simplices
@@ -56,11 +57,14 @@ class Features:
 
     @cached_property
     def walls(self) -> BoolArray:
-        facets, data = self.shared(self._dim), self.macro.data
-        regions = np.repeat(data.region[:, None] * 1.0, self._dim + 1, axis=1)
-        is_between = (facets.largest(regions) != facets.least(regions))[facets.of_cells]
+        data, comm = self.macro.data, self.macro.domain.comm
         zeros = [*level_sets(self._in_cells), *(zero for zero, _ in steps(self._in_cells))]
-        return (data.facets != 0) | is_between | self._lie_on(zeros, self._dim)
+        found = (data.facets != 0) | self._lie_on(zeros, self._dim)
+        regions = np.repeat(data.region[:, None] * 1.0, self._dim + 1, axis=1)
+        if parallel.anywhere(comm, regions != parallel.largest(comm, regions)):
+            facets = self.shared(self._dim)
+            found |= (facets.largest(regions) != facets.least(regions))[facets.of_cells]
+        return found
 
     @cached_property
     def ridges(self) -> FloatArray:
