@@ -1,6 +1,7 @@
 /* What Python sees of loops*.c. Arrays are in C order, and the caller makes all of them. */
 
-enum { LANES = 8 }; /* so many columns are sorted at a time */
+enum { LANES = 8 }; /* so many columns are sorted at a time, or cells multiplied */
+enum { TILE = 6 };  /* so many sums of LANES each fit the registers of any recent processor */
 
 /* A compiled integral, in the interface of UFCx. */
 typedef struct {
@@ -36,6 +37,16 @@ typedef struct {
     double noise; /* entries below this share of a cell's least diagonal one are dropped */
 } Form;
 
+/* Straight cells, whose matrices follow from a few factors each. */
+typedef struct {
+    const int32_t *unknowns; /* (cell, width) */
+    const double *factors;   /* (group of LANES cells, factor, cell in the group) */
+    const double *forward, *backward; /* to the moments and back; rows are padded to whole tiles */
+    int64_t count;
+    int width, dim, has_values, factor_count;
+    int modes; /* the moments of each derivative */
+} Cells;
+
 /* Compressed rows. */
 typedef struct {
     int64_t *starts;
@@ -69,6 +80,16 @@ void pick_rows(const double *values, const int32_t *value_rows, const int64_t *c
 void constant_coefficients(double *matrix, const double *coefficients, const double *constants,
                            const double *corners, const int *facet, const uint8_t *turn,
                            void *tables);
+
+void given_matrix(double *matrix, const double *coefficients, const double *constants,
+                  const double *corners, const int *facet, const uint8_t *turn, void *tables);
+
+int cell_factors(const Form *form, const uint8_t *left_out, int64_t count, int dim, int has_values,
+                 double *factors);
+
+void add_products(const Cells *c, const double *values, double *sums);
+
+void add_diagonals(const Cells *c, const double *diagonals, double *sums);
 
 void cell_matrices(const Form *form, const int64_t *cells, int64_t count, double *matrices);
 

@@ -40,6 +40,10 @@ class Loops:
     def lanes(self) -> int:
         return self._functions.LANES
 
+    @property
+    def tile(self) -> int:
+        return self._functions.TILE
+
     def call(self, name: str, *arguments: object) -> int | None:
         return getattr(self._functions, name)(*map(self._in_c, arguments))
 

@@ -64,7 +64,7 @@ class Enrichment:
         """What u_h misses of the Dirichlet data in the enriched space."""
 
         # Imposing the Dirichlet conditions wipes out a part of the matrix, so that is used first.
-        matrix, load = system.jacobian(self.values), self.residual
+        matrix, load = system.operator(self.values), self.residual
         self.goals = {name: self._enriched(goal, matrix) for name, goal in goals.items()}
         self._gap_columns = None
         if parallel.anywhere(self.space.comm, gap := self.boundary_gap):

@@ -125,7 +125,9 @@ def solve_system(
     values: FloatArray
     if system.is_linear:
         guess = system.constraints.imposed(np.zeros(system.space.owned) if start is None else start)
-        solver = system.solver(system.jacobian(guess), coarse, start is not None and not is_first)
+        # The check that there is one solution goes by the round-off of an assembled matrix.
+        matrix = system.jacobian(guess) if is_first else system.operator(guess)
+        solver = system.solver(matrix, coarse, start is not None and not is_first)
         if is_first:
             check_unique(system, solver)
         values = solver.chosen(guess - solver.solve(system.residual(guess), rtol=rtol))

@@ -16,9 +16,11 @@ from goalfem.solvers.discrete.nullspace import BorderedSolver, Bordering
 from goalfem.solvers.forms import compilation
 from goalfem.solvers.forms.sizes import with_penalties_times, with_straight_sizes
 from goalfem.solvers.forms.supg import upwinded
+from goalfem.solvers.linalg import matrix_free
 from goalfem.solvers.linalg.assembly import derivative_of
 from goalfem.solvers.linalg.coarse_level import CoarseLevel
 from goalfem.solvers.linalg.constrained import ConstrainedSolver
+from goalfem.solvers.linalg.methods import is_quicker_unassembled
 from goalfem.solvers.linalg.multigrid import Multigrid
 from goalfem.solvers.problem import Problem, weight_of
 from goalfem.solvers.spaces.dirichlet import Constraints, constrain
@@ -102,6 +104,17 @@ class System:
         """A new PETSc matrix, without the Dirichlet conditions."""
         self.set(values)
         return self._assemble_jacobian()
+
+    def operator(self, values: FloatArray) -> PETSc.Mat:
+        """The `jacobian`, if only `solver` and products need it. It may then stay unassembled."""
+        is_plain = self.problem.order == 2 and self.problem.upwinding is None
+        is_iterated = not (self.factored or self.options) and self.bordering is None
+        if is_plain and is_iterated and is_quicker_unassembled(self.space):
+            self.set(values)
+            given = self.form, self.u, self.space, self.rule, lambda: self._assemble_jacobian()
+            if (matrix := matrix_free.derivative_of(*given)) is not None:
+                return matrix
+        return self.jacobian(values)
 
     def solver(
         self,

@@ -49,21 +49,50 @@ def derivative_of(
     if not constant_coefficients.suits(space) or not compilation.has_constant_coefficients(form, u):
         compiled = compilation.compile_form(form, rule, by=u)
         return None if compiled is None else lambda: assembled(compiled, space)
-    domain = space.domain
-    frozen = Space(domain, simplices.element("DG", domain.dim, 0, (space.block, 1 + domain.dim)))
-    in_cells, on_facets = compilation.coefficients_and_facet_terms(form, u, frozen.dolfinx, rule)
+    frozen, in_cells, on_facets = with_frozen_coefficients(form, u, space, rule)
 
     @progress.doing("assembling a matrix")
     def assemble() -> PETSc.Mat:
-        loops, cells = Loops(space.comm), np.arange(domain.owned)
-        values = np.empty((len(cells), frozen.block**2))
-        loops.call(
-            "cell_matrices", _form_struct(loops, in_cells, frozen), cells, len(cells), values
-        )
-        own = constant_coefficients.integrals(loops, values, space, rule)
-        return _matrix(loops, _form_struct(loops, on_facets, space, *own), space)
+        loops, cells = Loops(space.comm), np.arange(space.domain.owned)
+        values = cell_matrices(loops, form_struct(loops, in_cells, frozen), cells)
+        own = constant_coefficients.integrals(loops, values, cells, space, rule)
+        return _matrix(loops, form_struct(loops, on_facets, space, *own), space)
 
     return assemble
+
+
+def with_frozen_coefficients(
+    form: ufl.Form, u: fem.Function, space: Space, rule: int
+) -> tuple[Space, fem.Form | None, fem.Form | None]:
+    """The two parts from `coefficients_and_facet_terms`, after the space of the first."""
+    domain = space.domain
+    frozen = Space(domain, simplices.element("DG", domain.dim, 0, (space.block, 1 + domain.dim)))
+    return frozen, *compilation.coefficients_and_facet_terms(form, u, frozen.dolfinx, rule)
+
+
+def cell_matrices(loops: Loops, form: "FFI.CData", cells: IntArray) -> FloatArray:
+    matrices = np.empty((len(cells), form[0].width, form[0].width))
+    loops.call("cell_matrices", form, cells.astype(np.int64, copy=False), len(cells), matrices)
+    return matrices
+
+
+def cells_at_facets(form: fem.Form | None) -> IntArray:
+    """Those that a form over outer facets has a matrix for, some of them twice."""
+    cells = () if form is None else (each.entities[:, 0] for each in kernels(form))
+    return np.concatenate([np.empty(0, np.int64), *cells])
+
+
+def of_cells(matrices: FloatArray, space: Space) -> PETSc.Mat:
+    """The sum of a matrix for each owned cell."""
+    loops, entries = Loops(space.comm), space.unknowns.shape[1] ** 2
+    integral = {
+        "kernel": loops.address("given_matrix"),
+        "rows": np.arange(len(matrices), dtype=np.int32),
+        "coefficients": matrices,
+        "row_length": entries,
+        "tables": np.array([entries], dtype=np.int32),
+    }
+    return _matrix(loops, form_struct(loops, None, space, integral), space)
 
 
 @progress.doing("assembling a matrix")
@@ -72,7 +101,7 @@ def assembled(form: fem.Form, space: Space) -> PETSc.Mat:
     if not is_by_cell(form) or space.dolfinx.element.needs_dof_transformations:
         return assembled_by_dolfinx(form)
     loops = Loops(space.comm)
-    return _matrix(loops, _form_struct(loops, form, space), space)
+    return _matrix(loops, form_struct(loops, form, space), space)
 
 
 def _matrix(loops: Loops, in_c: "FFI.CData", space: Space) -> PETSc.Mat:
@@ -83,8 +112,7 @@ def _matrix(loops: Loops, in_c: "FFI.CData", space: Space) -> PETSc.Mat:
     if space.comm.size > 1:
         is_shared[np.flatnonzero(unknowns.ravel() >= space.owned) // width] = True
         shared = np.flatnonzero(is_shared)
-        matrices = np.empty((len(shared), width, width))
-        loops.call("cell_matrices", in_c, shared, len(shared), matrices)
+        matrices = cell_matrices(loops, in_c, shared)
         terms, outer = _sent_to_owners(space, unknowns[shared], matrices)
     inner = _summed(loops, in_c, space.owned, is_shared, terms)
     return from_blocks(space, space.owned, inner, outer)
@@ -113,7 +141,7 @@ def _check_pattern(form: fem.Form) -> None:
         index_limit.check_entries(comm, int(starts[dofmaps[0].index_map.size_local]) * block)
 
 
-def _form_struct(
+def form_struct(
     loops: Loops, form: fem.Form | None, space: Space, *more: dict[str, object]
 ) -> "FFI.CData":
     geometry = space.domain.mesh.geometry

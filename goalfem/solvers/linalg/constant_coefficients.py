@@ -15,9 +15,10 @@ from functools import cache
 import numpy as np
 
 from goalfem.meshes.core import simplices
+from goalfem.meshes.domain import Domain
 from goalfem.native.loops import Loops
 from goalfem.solvers.spaces.space import Space
-from goalfem.typing import Element, FloatArray
+from goalfem.typing import BoolArray, Element, FloatArray, IntArray
 
 _LEAST_WIDTH = 10  # unknowns of a cell. With fewer, FFCx's kernel is as quick.
 
@@ -33,16 +34,21 @@ def suits(space: Space) -> bool:
     return is_lagrange and is_fit and space.element.dim >= _LEAST_WIDTH
 
 
+def curved_cells(domain: Domain) -> BoolArray:
+    """Flags for the owned cells."""
+    return (domain.data.curved_cell[: domain.owned] >= 0) & domain.is_curved
+
+
 def integrals(
-    loops: Loops, coefficients: FloatArray, space: Space, rule: int
+    loops: Loops, coefficients: FloatArray, cells: IntArray, space: Space, rule: int
 ) -> Iterator[dict[str, object]]:
-    """Those of loops.h, for the `coefficients` of each owned cell.
+    """Those of loops.h, for the `coefficients` of these owned cells.
 
     Curved cells get the `rule`, and straight ones the lowest that is exact.
     """
     domain, element, size = space.domain, space.fields[0].element, 1 + space.domain.dim
-    is_curved = (domain.data.curved_cell[: domain.owned] >= 0) & domain.is_curved
-    by_derivative = coefficients.reshape(domain.owned, space.block, size, space.block, size)
+    is_curved = curved_cells(domain)[cells]
+    by_derivative = coefficients.reshape(len(cells), space.block, size, space.block, size)
     has_values = bool(by_derivative[:, :, 0].any() or by_derivative[..., 0].any())
     exact = min(2 * element.embedded_superdegree - 2 * (not has_values), rule)
     for chosen, degree, shape in (
@@ -50,11 +56,13 @@ def integrals(
         (~is_curved, exact, simplices.element("Lagrange", domain.dim, 1)),
     ):
         if chosen.any():
+            rows = np.full(domain.owned, -1, dtype=np.int32)
+            rows[cells[chosen]] = np.flatnonzero(chosen)
             yield {
                 "kernel": loops.address("constant_coefficients"),
-                "rows": np.where(chosen, np.arange(domain.owned, dtype=np.int32), np.int32(-1)),
+                "rows": rows,
                 "coefficients": coefficients,
-                "row_length": coefficients.shape[1],
+                "row_length": (space.block * size) ** 2,
                 "tables": loops.structs("Tables", _tables(element, shape, degree, loops.lanes)),
             }
 

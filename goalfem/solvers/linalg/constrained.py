@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 from petsc4py import PETSc
 
-from goalfem import parallel
+from goalfem.solvers.linalg import matrix_free
 from goalfem.solvers.linalg.coarse_level import CoarseLevel
 from goalfem.solvers.linalg.krylov import LinearSolver
+from goalfem.solvers.linalg.matrices import decouple
 from goalfem.solvers.linalg.multigrid import Multigrid
 from goalfem.solvers.spaces.space import Space
 from goalfem.typing import BoolArray, FloatArray
@@ -29,13 +30,11 @@ class ConstrainedSolver(LinearSolver):
         coarse: Multigrid | CoarseLevel | None = None,
         is_warm: bool = False,
     ) -> None:
-        diagonal = matrix.getDiagonal()
-        if parallel.anywhere(space.comm, empty := fixed & (diagonal.array == 0)):
-            diagonal.array[empty] = 1.0
-        matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ZERO_ROWS, True)
-        matrix.zeroRowsColumns(space.global_numbers(np.flatnonzero(fixed)), 1.0)
-        matrix.setDiagonal(diagonal)
-        diagonal.destroy()
+        if (unassembled := matrix_free.behind(matrix)) is None:
+            decouple(matrix, space, np.flatnonzero(fixed))
+        else:
+            matrix.destroy()
+            matrix = unassembled.decoupled(fixed).in_petsc()
         super().__init__(matrix, space.domain.dim, options, space, fixed, factored, coarse, is_warm)
         self.fixed = fixed
 

@@ -122,6 +122,8 @@ class LinearSolver:
 
     @cached_property
     def is_symmetric(self) -> bool:
+        if self._operator.unassembled is not None:
+            return True
         probe = self.noise() / self.weights
         product = times(self.matrix, probe)
         skew = product - times(self.matrix, probe, transposed=True)
@@ -149,7 +151,7 @@ class LinearSolver:
             except TooManyEntriesError:
                 raise
             except (SolveError, PETSc.Error) as error:
-                if len(self._methods) == 1:
+                if len(self._methods) == 1 and self._operator.unassembled is None:
                     cause = error if isinstance(error, SolveError) else _last_line(error)
                     advice = " Check the options in [solver]." if self._options else ""
                     raise SolveError(f"a linear solve failed: {cause}.{advice}") from None
@@ -157,7 +159,12 @@ class LinearSolver:
 
     def give_up_method(self) -> None:
         """Go on to the next, if there is one."""
-        if len(self._methods) > 1:
+        if (unassembled := self._operator.unassembled) is not None:
+            self._drop_ksp()
+            self.matrix.destroy()
+            self.matrix = self._operator.matrix = unassembled.assembled()
+            self._methods = self._choose_methods(is_warm=False)
+        elif len(self._methods) > 1:
             self.has_stalled |= self.iterates_on_saddle_point
             self._methods.pop(0)
             self._drop_ksp()

@@ -35,6 +35,16 @@ def columns_of(matrix: PETSc.Mat, space: Space, unknowns: IntArray) -> PETSc.Mat
     )
 
 
+def decouple(matrix: PETSc.Mat, space: Space, unknowns: IntArray) -> None:
+    """Leave the rows and columns of these owned unknowns only their diagonal, or 1 for a zero."""
+    diagonal = matrix.getDiagonal()
+    diagonal.array[unknowns[diagonal.array[unknowns] == 0]] = 1.0
+    matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ZERO_ROWS, True)
+    matrix.zeroRowsColumns(space.global_numbers(unknowns), 1.0)
+    matrix.setDiagonal(diagonal)
+    diagonal.destroy()
+
+
 class Rows(NamedTuple):
     """Compressed rows, each sorted by column."""
 

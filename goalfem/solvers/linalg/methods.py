@@ -10,7 +10,7 @@ from typing import ClassVar, Protocol
 
 from petsc4py import PETSc
 
-from goalfem.solvers.linalg import cholesky, lu
+from goalfem.solvers.linalg import cholesky, lu, matrix_free
 from goalfem.solvers.linalg.coarse_level import CoarseLevel
 from goalfem.solvers.linalg.direct import is_small, use_factors, use_small_factors
 from goalfem.solvers.linalg.multigrid import Multigrid, is_nested, needs_damping, suits
@@ -30,6 +30,7 @@ _DIRECT_IF_SOLID = 25_000
 # Multigrid takes as long, for each entry of the matrix, as so many operations of dense algebra.
 _MULTIGRID_FLOPS, _MULTIGRID_FLOPS_IF_SOLID = 1200, 10_000
 _MULTIFRONTAL_CELLS, _MULTIFRONTAL_CELLS_IF_SOLID = {1: inf, 2: 50_000, 3: 2_000}, 20_000
+_UNASSEMBLED_ABOVE, _UNASSEMBLED_DEGREE = {2: 10_000, 3: 3_000}, {2: 4, 3: 5}
 # For a saddle point. With two solves, iterating beats MUMPS from about half of these.
 _DIRECT_IF_SADDLE = {1: inf, 2: 800_000, 3: 12_000}
 _MOST_ITERATIONS = 300  # with multigrid; then the next method is tried
@@ -58,6 +59,10 @@ class Operator:
     """The scale of each unknown. It is set before a method is configured."""
     scaled: Scaled | None = None
     """What a KSP has in the matrix's place, if its unknowns are multiplied by the weights."""
+
+    @property
+    def unassembled(self) -> matrix_free.MatrixFree | None:
+        return matrix_free.behind(self.matrix)
 
     @property
     def suits_multigrid(self) -> bool:
@@ -212,8 +217,18 @@ class UserDefined:
             ksp.setType("gmres")
 
 
+def is_quicker_unassembled(space: Space) -> bool:
+    """Whether a matrix on this space, if it can do without, should not be assembled."""
+    if not matrix_free.suits(space):
+        return False
+    dim, degree = space.domain.dim, space.element.embedded_superdegree
+    return space.size > _UNASSEMBLED_ABOVE[dim] and degree <= _UNASSEMBLED_DEGREE[dim]
+
+
 def candidates(operator: Operator, symmetric: bool, is_warm: bool) -> list[Method]:
     """The methods that suit a matrix, the quickest first. Each is tried if those before it fail."""
+    if operator.unassembled is not None:
+        return [MultigridKrylov(symmetric)]
     methods: list[Method] = []
     if operator.is_large_saddle_point and "ksp_type" not in operator.options:
         methods.append(SaddlePointKrylov())

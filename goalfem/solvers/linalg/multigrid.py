@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from goalfem import signals
 from goalfem.meshes.core import simplices
-from goalfem.solvers.linalg import long_calls
+from goalfem.solvers.linalg import long_calls, matrix_free
 from goalfem.solvers.linalg.coarse_level import CoarseLevel
 from goalfem.solvers.linalg.direct import is_small, ordering, use_factors, use_small_factors
 from goalfem.solvers.linalg.matrices import wrapped
@@ -126,6 +126,10 @@ class Multigrid:
         """Make the preconditioner of a solver for a matrix on `space`."""
         if space is self.space:
             ksp.setPC(self._coarse_preconditioner())
+        elif (unassembled := matrix_free.behind(ksp.getOperators()[0])) is not None:
+            below = self._prolongation(space), self._coarse_preconditioner()
+            ksp.getPC().setType("python")
+            ksp.getPC().setPythonContext(_Additive(unassembled.diagonal, *below))
         else:
             self._make_cycle(ksp.getPC(), self._prolongation(space), self._coarse_preconditioner())
 
@@ -182,7 +186,9 @@ class Multigrid:
 
     def _make_coarse(self) -> PETSc.PC:
         matrix, comm = self._matrix, self.space.comm
-        if not self.is_linear:
+        if (unassembled := matrix_free.behind(matrix)) is not None:
+            matrix = unassembled.on_linear_elements(self.space, self._fixed)
+        elif not self.is_linear:
             matrix = matrix.ptap(self._prolongation(self._fine))
             diagonal = matrix.getDiagonal()
             typical = comm.allreduce(np.abs(diagonal.array).max(initial=0), MPI.MAX) or 1.0
@@ -230,6 +236,30 @@ class _Borrowed:
 
     def applyTranspose(self, _: PETSc.PC, load: PETSc.Vec, result: PETSc.Vec) -> None:  # noqa: N802 (PETSc's name)
         without_raising(self._pc.applyTranspose, load, result)
+
+
+class _Additive:
+    """The two-level additive preconditioner D^-1 + P C P', with C that of the coarse level.
+
+    It takes about twice the iterations of a cycle, but no product with the matrix, nor its entries.
+    """
+
+    def __init__(self, diagonal: FloatArray, prolongation: PETSc.Mat, below: PETSc.PC) -> None:
+        self._diagonal, self._prolongation, self._below = diagonal, prolongation, below
+        self._coarse = prolongation.createVecRight(), prolongation.createVecRight()
+
+    def apply(self, _: PETSc.PC, load: PETSc.Vec, result: PETSc.Vec) -> None:
+        without_raising(self._apply, load, result)
+
+    def destroy(self, _: PETSc.PC) -> None:
+        for vector in self._coarse:
+            vector.destroy()
+
+    def _apply(self, load: PETSc.Vec, result: PETSc.Vec) -> None:
+        self._prolongation.multTranspose(load, self._coarse[0])
+        self._below.apply(*self._coarse)
+        np.divide(load.array_r, self._diagonal, out=result.array_w)
+        self._prolongation.multAdd(self._coarse[1], result, result)
 
 
 def without_raising(
