@@ -47,6 +47,7 @@ def _run(argv: Sequence[str]) -> int:
 
     if launching.must_launch(args.ranks):
         return ranks.run(args.ranks, argv)
+    startup.keep_freed_memory()
     with startup.importing():
         world = launching.start_mpi()
         ranks.tell_launcher_of_start()

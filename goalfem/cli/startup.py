@@ -1,5 +1,6 @@
 """A short run spends most of its time on starting and ending. These save some of it."""
 
+import ctypes
 import dataclasses
 import gc
 import marshal
@@ -10,6 +11,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import CodeType
+
+# For glibc's `mallopt`: M_MMAP_THRESHOLD at its highest, and M_TRIM_THRESHOLD.
+_ALLOCATOR = {-3: 32 << 20, -1: 256 << 20}
+
+
+def keep_freed_memory() -> None:
+    """Let one array take the pages that the last has left. Fresh ones cost more than a sum does."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for parameter, size in _ALLOCATOR.items():
+            mallopt(parameter, size)
 
 
 @contextmanager

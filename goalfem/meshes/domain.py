@@ -25,6 +25,7 @@ from goalfem.meshes.core.tags import On, Parts
 from goalfem.meshes.dofmaps.numbering import function_space
 from goalfem.meshes.dofmaps.scatter import GhostScatter
 from goalfem.native.loops import Loops
+from goalfem.native.sums import sums_at
 from goalfem.typing import Expr, FloatArray, IntArray
 
 type Where = str | Formula | Callable
@@ -153,8 +154,7 @@ class Domain:
     @property
     def centres(self) -> FloatArray:
         """The true positions of the middles of this rank's cells."""
-        sums = sum(self.points.take(corner, axis=0) for corner in self.vertices.T)
-        middles = np.divide(sums, self.dim + 1)
+        middles = np.array([sums_at(axis, self.vertices) / (self.dim + 1) for axis in self.points.T]).T
         if not self.is_curved:
             return middles
         return self.geometry_map.place(self.data.curved_cell, middles[:, None])[:, 0]

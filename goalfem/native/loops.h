@@ -103,5 +103,11 @@ void add_at(const double *values, int64_t count, const int32_t *places, int widt
 
 void sum_at(const double *values, const int32_t *places, int64_t count, int width, double *sums);
 
+void put_at(const double *values, const int32_t *places, int64_t count, int32_t size, double *all);
+
+double squared_products(const double *a, const double *b, int64_t count);
+double squared_quotients(const double *a, const double *b, int64_t count);
+double absolute_products(const double *a, const double *b, int64_t count);
+
 void place_points(const double *corners, const double *weights, int is_shared, int64_t cell_count,
                   int64_t count, int dim, double *points);

@@ -30,24 +30,49 @@ static inline void add_lanes(const Cells *c, int64_t first, const Doubles *own, 
             sums[*unknowns++] += ((const double *)own)[n * LANES + lane];
 }
 
+/* Whether a cell is in the same integrals as the one before it, with the same coefficients. */
+static inline int is_like_last(const Form *form, int64_t cell)
+{
+    for (const Integral *i = form->integrals; i < form->integrals + form->integral_count; i++) {
+        const int64_t own = i->rows[cell], last = i->rows[cell - 1], length = i->row_length;
+        if ((own < 0) != (last < 0))
+            return 0;
+        for (int64_t k = 0; own >= 0 && k < length; k++)
+            if (i->coefficients[own * length + k] != i->coefficients[last * length + k])
+                return 0;
+    }
+    return 1;
+}
+
+/* Whether a matrix is [c, 0; 0, C], with a symmetric C. */
+static inline int is_diffusion(const double *matrix, int size)
+{
+    for (int a = 1; a < size; a++)
+        for (int b = 0; b < a; b++) {
+            const double lower = matrix[a * size + b], upper = matrix[b * size + a];
+            if (!(fabs(lower - upper) <= 1e-14 * fabs(lower)) || (!b && lower))
+                return 0;
+        }
+    return 1;
+}
+
 /* The factors of each straight cell: the upper triangle of |J| J^-1 C J^-T by rows, and with
-   `has_values` |J| c. The form's cell matrices are [c, 0; 0, C]. Gives 0 if they are of that kind
-   and symmetric, else 1; and 2 if a c is not zero although there is no room for it. */
-int cell_factors(const Form *form, const uint8_t *left_out, int64_t count, int dim, int has_values,
-                 double *factors)
+   `has_values` |J| c. The form's cell matrices are the coefficients. Gives 1 if those are not of a
+   diffusion, 2 if a c is not zero although there is no room for it, and else 0. */
+static inline __attribute__((always_inline)) int
+factors_in(const int dim, const Form *form, const uint8_t *left_out, int64_t count, int has_values,
+           double *factors)
 {
     const int size = 1 + dim, factor_count = dim * size / 2 + has_values;
+    double given[16], jacobian[3][3], inverse[3][3];
     for (int64_t cell = 0; cell < count; cell++) {
-        double given[16], jacobian[3][3], inverse[3][3];
-        cell_matrix(form, cell, given);
-        for (int a = 1; a < size; a++)
-            for (int b = 0; b < a; b++) {
-                const double lower = given[a * size + b], upper = given[b * size + a];
-                if (!(fabs(lower - upper) <= 1e-14 * fabs(lower)) || (!b && lower))
-                    return 1;
-            }
-        if (given[0] && !has_values)
-            return 2;
+        if (!cell || !is_like_last(form, cell)) {
+            cell_matrix(form, cell, given);
+            if (!is_diffusion(given, size))
+                return 1;
+            if (given[0] && !has_values)
+                return 2;
+        }
         if (left_out[cell])
             continue;
         const int32_t *nodes = form->nodes + cell * form->node_count;
@@ -70,6 +95,13 @@ int cell_factors(const Form *form, const uint8_t *left_out, int64_t count, int d
             *own = volume * given[0];
     }
     return 0;
+}
+
+int cell_factors(const Form *form, const uint8_t *left_out, int64_t count, int dim, int has_values,
+                 double *factors)
+{
+    return dim == 2 ? factors_in(2, form, left_out, count, has_values, factors)
+                    : factors_in(3, form, left_out, count, has_values, factors);
 }
 
 /* Add the product of each cell's matrix with the `values` to the `sums`. */

@@ -30,6 +30,7 @@ from goalfem.adaptivity.estimators.singular.tracker import Decays
 from goalfem.adaptivity.goals.assembled import AssembledGoal
 from goalfem.adaptivity.timing import Clock
 from goalfem.errors import SolveError
+from goalfem.native.sums import absolute_products
 from goalfem.solvers.forms.compilation import by_cell
 from goalfem.solvers.forms.integrands import against
 from goalfem.solvers.linalg.matrices import times
@@ -176,10 +177,10 @@ class DwrEstimator:
             z = dual.values - enriched.lifting
             goal_errors = None if assembled.is_exact else shares - raw_shares
             weighted = self._weighted_residual(raw, dual, z, load, goal_errors)
-            sizes = abs(enrichment.values)
-            magnitude = parallel.total(space.comm, abs(shares)) + space.dot(abs(load), sizes)
+            u = enrichment.values
+            magnitude = parallel.total(space.comm, abs(shares).sum() + absolute_products(load, u))
             round_off, uncorrected = self._round_off(z, goal.tolerance(raw))
-            scale = parallel.total(space.comm, abs(load)) * parallel.largest(space.comm, sizes)
+            scale = parallel.total(space.comm, abs(load)) * parallel.largest(space.comm, abs(u))
             if (mismatch := self._mismatch(dual, load)) < _MOST_MISMATCH:
                 uncorrected = max(uncorrected, mismatch / (_MOST_MISMATCH - mismatch))
             else:

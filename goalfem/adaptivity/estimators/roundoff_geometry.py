@@ -6,9 +6,10 @@ from contextlib import contextmanager
 import numpy as np
 import ufl
 
+from goalfem import parallel
 from goalfem.meshes.core import simplices
 from goalfem.meshes.domain import Domain
-from goalfem.native.sums import added_at, sums_at
+from goalfem.native.sums import absolute_products, added_at, squared_products, sums_at
 from goalfem.solvers.discrete.system import System
 from goalfem.solvers.forms.integrands import rewritten
 from goalfem.solvers.forms.sizes import is_size, with_straight_sizes
@@ -77,12 +78,13 @@ def energy_mismatch(system: System, weights: FloatArray, z: FloatArray, load: Fl
     load's work in the matrix, but not in the form.
     """
     space = system.space
-    rounding = _EPSILON * space.dot(weights * z, weights * z)
-    if not rounding > _NOTICEABLE_ROUNDING * space.dot(abs(z), abs(load)):
+    rounding = _EPSILON * parallel.total(space.comm, squared_products(weights, z))
+    work = parallel.total(space.comm, absolute_products(z, load))
+    if not rounding > _NOTICEABLE_ROUNDING * work:
         return 0.0
     # The problem's own load must not drown that of z.
     u, unloaded = system.u.x.array[: space.owned].copy(), system.residual(np.zeros(len(z)))
-    scale = max(space.dot(abs(z), abs(unloaded)) / space.dot(abs(z), abs(load)), 1.0)
+    scale = max(space.dot(abs(z), abs(unloaded)) / work, 1.0)
     energy = space.dot(z, system.residual(scale * z) - unloaded) / scale
     system.set(u)
     return abs(energy / space.dot(z, load) - 1)
@@ -105,7 +107,8 @@ def residual_round_off(
 
     Every cell around an unknown adds its own, and one of them may be far stiffer than the rest.
     """
-    terms, noise = enriched.with_ghosts(weights**2 * np.abs(u)), np.zeros(space.known)
+    terms = enriched.with_ghosts(np.abs(u) * weights * weights)
+    noise = np.zeros(space.known)
     owned = space.domain.owned
     for field, primal in zip(enriched.fields, space.fields, strict=True):
         richer, own = (

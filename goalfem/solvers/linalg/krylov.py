@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from goalfem import parallel, progress
 from goalfem.errors import InputError, SolveError
+from goalfem.native.sums import squared_products, squared_quotients
 from goalfem.solvers.linalg import direct, long_calls
 from goalfem.solvers.linalg.coarse_level import CoarseLevel
 from goalfem.solvers.linalg.index_limit import TooManyEntriesError
@@ -97,14 +98,16 @@ class LinearSolver:
     def weights(self) -> FloatArray:
         """The scale of each unknown: the root of the diagonal, or of a Schur complement's."""
         diagonal = self.matrix.getDiagonal()
-        weights = np.sqrt(np.abs(diagonal.array))
+        weights = np.abs(diagonal.array)
+        np.sqrt(weights, out=weights)
         diagonal.destroy()
         if parallel.anywhere(self.comm, empty := weights == 0):
             reciprocals = np.where(empty, 0, 1 / np.where(empty, 1, weights))
             noises = map(self.noise, range(_SCHUR_PROBES))
             probes = [times(self.matrix, reciprocals * noise) for noise in noises]
             weights[empty] = np.linalg.norm(probes, axis=0)[empty]
-        return np.where(weights > 0, weights, 1.0)
+        weights[~(weights > 0)] = 1.0
+        return weights
 
     def noise(self, seed: int = 0) -> FloatArray:
         size = self.matrix.getLocalSize()[0]
@@ -112,13 +115,10 @@ class LinearSolver:
 
     def load_norm(self, load: FloatArray) -> float:
         """About the energy norm of the rough part of the solution for this load."""
-        return self._norm(load / self.weights)
+        return parallel.total(self.comm, squared_quotients(load, self.weights)) ** 0.5
 
     def solution_norm(self, solution: FloatArray) -> float:
-        return self._norm(solution * self.weights)
-
-    def _norm(self, values: FloatArray) -> float:
-        return parallel.total(self.comm, values @ values) ** 0.5
+        return parallel.total(self.comm, squared_products(solution, self.weights)) ** 0.5
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -212,7 +212,7 @@ class LinearSolver:
         if self._ksp is None:
             self._ksp = self._make_ksp(self._methods[0])
         ksp, residual, is_scaled = self._ksp, load, self._operator.scaled is not None
-        solution: FloatArray = np.zeros(len(load))
+        solution: FloatArray | float = 0.0
         size, gain = self.load_norm(load), rtol
         if start is not None and not self.is_direct:
             solution, residual = start, self._residual_of(load, start, transposed)
@@ -237,6 +237,7 @@ class LinearSolver:
             if is_scaled:
                 update /= self.weights
             solution = np.add(update, solution, out=update)
+            del given, residual
             residual = self.residual = self._residual_of(load, solution, transposed)
             self.defect, scale = self.load_norm(residual), size + self.solution_norm(solution)
             if not np.isfinite(self.defect + scale):

@@ -21,6 +21,7 @@ from goalfem.meshes.core.cell_data import (
 from goalfem.meshes.dofmaps.numbering import function_space
 from goalfem.meshes.dofmaps.scatter import GhostScatter
 from goalfem.meshes.domain import Domain
+from goalfem.native.sums import put_at
 from goalfem.typing import BasixElement, Element, FloatArray, IntArray
 
 
@@ -169,8 +170,8 @@ class Space:
             return None
         values = np.zeros(self.owned)
         for number, (field, carried) in enumerate(zip(self.fields, function, strict=False)):
-            dofs, cells, nodes = self.dof_cells[number]
             if not field.is_nodal:
+                dofs = self.dof_cells[number][0]
                 broken = self._broken(field)
                 twin, whole = fem.Function(broken.dolfinx), fem.Function(self.dolfinx)
                 basis = basis_at(lagrange(self.domain.dim, carried.degree), broken.fields[0].nodes)
@@ -178,9 +179,10 @@ class Space:
                 field.of(whole).interpolate(twin)
                 values[dofs] = whole.x.array[dofs]
             elif np.array_equal(field.nodes, lagrange_nodes(self.domain.dim, carried.degree)):
-                rows = carried.values.reshape(-1, dofs.shape[1])
-                values.put(dofs, rows.take(cells.astype(int) * field.basis.dim + nodes, axis=0))
+                assert carried.values.shape == field.dofs.shape
+                put_at(carried.values, field.dofs, values)
             else:
+                dofs, cells, nodes = self.dof_cells[number]
                 basis = basis_at(lagrange(self.domain.dim, carried.degree), field.nodes)
                 values[dofs] = np.einsum("nk,nkc->nc", basis[nodes], carried.values[cells])
         return values
