@@ -46,10 +46,9 @@ void renumber(int32_t *entries, int64_t count, const int32_t *numbers)
         entries[i] = numbers[entries[i]];
 }
 
-/* For each i, matrices[kinds[i]] times blocks[sources[i]], which is (height, width). A matrix is
-   stored by columns, which are padded to whole LANES. */
-void multiply_blocks(const double *matrices, const int16_t *kinds, const double *blocks,
-                     const int64_t *sources, int64_t count, int height, int width, double *products)
+static inline __attribute__((always_inline)) void
+multiply(const double *matrices, const int16_t *kinds, const double *blocks, const int64_t *sources,
+         int64_t count, const int height, const int width, double *products)
 {
     const int padded = (height + LANES - 1) / LANES * LANES;
     for (int64_t i = 0; i < count; i++, products += height * width) {
@@ -60,10 +59,23 @@ void multiply_blocks(const double *matrices, const int16_t *kinds, const double 
                 Doubles sums = {0};
                 for (int l = 0; l < height; l++)
                     sums += *(const Doubles *)(matrix + l * padded + first) * block[l * width + k];
-                for (int j = 0; j < LANES && first + j < height; j++)
-                    products[(first + j) * width + k] = sums[j];
+#pragma GCC unroll 8
+                for (int j = 0; j < LANES; j++)
+                    if (first + j < height)
+                        products[(first + j) * width + k] = sums[j];
             }
     }
+}
+
+/* For each i, matrices[kinds[i]] times blocks[sources[i]], which is (height, width). A matrix is
+   stored by columns, which are padded to whole LANES. */
+void multiply_blocks(const double *matrices, const int16_t *kinds, const double *blocks,
+                     const int64_t *sources, int64_t count, int height, int width, double *products)
+{
+    if (height == 3) /* linear functions on triangles, whose loops are best unrolled */
+        multiply(matrices, kinds, blocks, sources, count, 3, width, products);
+    else
+        multiply(matrices, kinds, blocks, sources, count, height, width, products);
 }
 
 /* Row i has values[value_rows[i]] in the columns[column_rows[i]]; both tables are `width` wide.

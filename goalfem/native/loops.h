@@ -105,6 +105,9 @@ void sum_at(const double *values, const int32_t *places, int64_t count, int widt
 
 void put_at(const double *values, const int32_t *places, int64_t count, int32_t size, double *all);
 
+int32_t find_cells(const int32_t *places, int32_t count, int width, int32_t size, int32_t *unknowns,
+                   int32_t *cells, int16_t *nodes);
+
 double squared_products(const double *a, const double *b, int64_t count);
 double squared_quotients(const double *a, const double *b, int64_t count);
 double absolute_products(const double *a, const double *b, int64_t count);

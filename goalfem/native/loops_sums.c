@@ -58,6 +58,22 @@ void put_at(const double *values, const int32_t *places, int64_t count, int32_t 
             all[places[i]] = values[i];
 }
 
+/* For each of the first `size` unknowns that is among the `places` (cell, width), in their order:
+   itself, the last cell that has it, and its node there. `cells` starts as -1. Gives how many. */
+int32_t find_cells(const int32_t *places, int32_t count, int width, int32_t size, int32_t *unknowns,
+                   int32_t *cells, int16_t *nodes)
+{
+    for (int32_t cell = 0; cell < count; cell++)
+        for (int node = 0; node < width; node++, places++)
+            if (*places < size)
+                cells[*places] = cell, nodes[*places] = node;
+    int32_t found = 0;
+    for (int32_t i = 0; i < size; i++)
+        if (cells[i] >= 0)
+            unknowns[found] = i, cells[found] = cells[i], nodes[found++] = nodes[i];
+    return found;
+}
+
 #define SUM_OF(name, term)                                                                         \
     double name(const double *a, const double *b, int64_t count)                                   \
     {                                                                                              \

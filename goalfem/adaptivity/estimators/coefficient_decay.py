@@ -54,9 +54,9 @@ def decay(space: Space, values: FloatArray) -> FloatArray:
     transform, local = _to_legendre(field.element)[below:], space.with_ghosts(values)
     ratios = []
     for dofs in domain.runs(field.dofs):
-        squares = np.sum((transform @ local.take(dofs.T)) ** 2, axis=0)
-        top, both = np.sum(squares[highest - below :], axis=0), np.sum(squares, axis=0)
-        ratios.append(np.sqrt(top / np.maximum(both, 1e-300)))
+        moments = transform @ local.take(dofs.T)
+        lower, top = (np.einsum("kmc,kmc->c", m, m) for m in np.split(moments, [highest - below], 1))
+        ratios.append(np.sqrt(top / np.maximum(lower + top, 1e-300)))
     return np.concatenate(ratios)
 
 

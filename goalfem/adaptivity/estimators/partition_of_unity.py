@@ -38,7 +38,8 @@ class PartitionOfUnity:
         """Share out a value for each unknown by the hat functions."""
         sums = np.zeros(len(self.points))
         for field, (dofs, cells, nodes) in zip(space.fields, space.dof_cells, strict=True):
-            given = sums_at(values, dofs), cells, nodes, len(cells), field.nodes
+            at_nodes = values if len(dofs) == space.owned else sums_at(values, dofs)
+            given = at_nodes, cells, nodes, len(cells), field.nodes
             Loops().call("share_by_hats", *given, self._of_cells, self._of_cells.shape[1], sums)
         return self._ghost_scatter.shared(sums)
 

@@ -144,15 +144,17 @@ def _check_pattern(form: fem.Form) -> None:
 def form_struct(
     loops: Loops, form: fem.Form | None, space: Space, *more: dict[str, object]
 ) -> "FFI.CData":
-    geometry = space.domain.mesh.geometry
+    domain = space.domain
+    geometry = domain.mesh.geometry
+    nodes = geometry.dofmaps[0] if domain.is_curved else domain.vertices  # DOLFINx copies them
     integrals = [*more, *(() if form is None else _integrals(loops, form, space))]
     members = {
         "integrals": loops.structs("Integral", *integrals),
         "integral_count": len(integrals),
         "constants": np.empty(0) if form is None else fem.pack_constants(form),
         "points": geometry.x,
-        "nodes": geometry.dofmaps[0],
-        "node_count": geometry.dofmaps[0].shape[1],
+        "nodes": nodes,
+        "node_count": nodes.shape[1],
         "unknowns": space.unknowns,
         "width": space.unknowns.shape[1],
         "block": space.block,

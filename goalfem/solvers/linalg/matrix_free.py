@@ -170,6 +170,7 @@ def derivative_of(
         "has_values": has_values,
         "factor_count": len(reference.matrices),
     }
+    loops = Loops()  # the last one holds arrays that are no longer needed
     cells, diagonal = loops.structs("Cells", members), np.zeros(space.known)
     diagonals = _in_tiles(np.einsum("knn->kn", reference.matrices), loops)
     loops.call("add_diagonals", cells, diagonals, diagonal)

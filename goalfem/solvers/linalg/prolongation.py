@@ -30,8 +30,10 @@ def _by_nodes(
     table, count = basis_at(old.basis, target.fields[field].nodes), dofs.shape[1]
     table[np.abs(table) < 1e-13] = 0
     numbers = source.global_numbers(old.dofs).transpose(0, 2, 1).reshape(-1, old.basis.dim)
-    lists = (count * cells[:, None] + np.arange(count, dtype=np.int32)).ravel()
-    return dofs.ravel(), IndexedRows(table, np.repeat(nodes, count)), IndexedRows(numbers, lists)
+    if count > 1:
+        cells = (count * cells[:, None] + np.arange(count, dtype=np.int32)).ravel()
+        nodes = np.repeat(nodes, count)
+    return dofs.ravel(), IndexedRows(table, nodes), IndexedRows(numbers, cells)
 
 
 def _by_dolfinx(

@@ -21,6 +21,7 @@ from goalfem.meshes.core.cell_data import (
 from goalfem.meshes.dofmaps.numbering import function_space
 from goalfem.meshes.dofmaps.scatter import GhostScatter
 from goalfem.meshes.domain import Domain
+from goalfem.native.loops import Loops
 from goalfem.native.sums import put_at
 from goalfem.typing import BasixElement, Element, FloatArray, IntArray
 
@@ -116,13 +117,16 @@ class Space:
         has each node, and the node's number in that cell."""
         dof_cells = []
         for field in self.fields:
-            first = field.dofs[:, :, 0].ravel()
-            place = np.full(self.known, -1, dtype=np.int32)
-            place[first] = np.arange(len(first), dtype=np.int32)
-            place = place[: self.owned][place[: self.owned] >= 0]
-            dofs = field.dofs.reshape(-1, field.dofs.shape[2]).take(place, axis=0)
-            cells = place // field.basis.dim
-            dof_cells.append((dofs, cells, (place - cells * field.basis.dim).astype(np.int16)))
+            places = np.ascontiguousarray(field.dofs[:, :, 0])
+            first, cells = np.empty(self.owned, np.int32), np.full(self.owned, -1, np.int32)
+            nodes = np.empty(self.owned, np.int16)
+            given = places, *places.shape, self.owned
+            count = Loops().call("find_cells", *given, first, cells, nodes)
+            if count == self.owned:
+                dof_cells.append((first[:, None], cells, nodes))
+            else:
+                cells, nodes = cells[:count].copy(), nodes[:count].copy()
+                dof_cells.append((field.dofs[cells, nodes], cells, nodes))
         return dof_cells
 
     def indicator(self, field: int, component: int) -> FloatArray:
