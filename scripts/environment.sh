@@ -32,14 +32,18 @@ use_environment() {
     stamp=$(<"$root/pyproject.toml")$(<"$root/constraints.txt")$root
     # Set-up holds a lock on this folder, so that a second command waits for the first.
     is_ready "$venv" "$extras" || set_up "$venv" "$extras" "$active" 9<"$root/scripts" >&2
+    if [[ -z $active && -n $first_python ]] && ! holds "$venv/without-dolfinx" "$first_python"; then
+        { printf %s "$first_python" >"$venv/without-dolfinx"; } 2>/dev/null || true
+    fi
     export PATH=$venv/bin:$PATH
 }
 
-# Sets $first_python to the one on PATH, and $active too if that has DOLFINx.
+# Sets $first_python to the one on PATH, unless that is this checkout's own; and
+# $active too if that has DOLFINx.
 find_active_python() {
     first_python=$(command -v python3 || command -v python) || return 1
-    case $first_python in "$root"/.venv/* | "$root"/.venv-over/*) return 1 ;; esac
-    # It is not asked again if it had none when .venv was made, unless an environment is active.
+    case $first_python in "$root"/.venv/* | "$root"/.venv-over/*) first_python= && return 1 ;; esac
+    # It is not asked again if it had none when .venv was last used, unless an environment is active.
     [[ -n ${PYTHONPATH-}${CONDA_PREFIX-}${VIRTUAL_ENV-} ]] ||
         ! holds "$root/.venv/without-dolfinx" "$first_python" || return 1
     "$first_python" -c '
@@ -96,7 +100,6 @@ set_up() {
         give_up "pip failed, as it says above. Mend that, and run this command again."
     rm -f "$venv/unfinished"
     if [[ -z $active ]]; then
-        printf %s "$first_python" >"$venv/without-dolfinx"
         # The first import compiles these and lists the fonts. That can go on beside a solve.
         ("$python" -P -c 'import h5py, matplotlib.figure' </dev/null &>/dev/null 9<&- &)
     fi
