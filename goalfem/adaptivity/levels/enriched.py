@@ -46,6 +46,8 @@ from goalfem.typing import BoolArray, FloatArray
 _MOST_BRIDGED_HALVINGS = 4
 # A cycle through many meshes of about one size would cost more than it saves.
 _LEAST_COARSENING = 1.8
+# Of the correction to the final fields. No mesh in 3D is so fine that it would leave less.
+_RTOL_OF_FIELDS = {1: 1e-4, 2: 1e-4, 3: 1e-2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +173,8 @@ class EnrichedLevel(PrimalLevel):
             return {}
         if (corrected := estimation.corrected) is None:
             with closing(Enrichment(solution, DualSystem(solution.system), {})) as enrichment:
-                step = HigherOrderDual({}).newton_step(enrichment)
+                rtol = _RTOL_OF_FIELDS[self.domain.dim]
+                step = -enrichment.solver.solve(enrichment.error_load, rtol=rtol)
                 corrected = enrichment.values + enrichment.boundary_gap + step
         return solution_fields(self.problem, estimation.space.function(corrected), self.domain, {})
 

@@ -24,6 +24,9 @@ _RTOL_FROM_ZERO, _RTOL_FROM_LAST = 1e-10, 1e-4
 # A degree more can cut the error a thousandfold. With the usual gain, what the solver leaves
 # outweighs u's highest coefficients on pressurised-slender-ellipse, and looks like a singularity.
 _RTOL_IF_RAISED = 1e-7
+# A raw value keeps the solver's error, times the whole dual. So it gets this share of the error
+# that the dual may have, which is about the root of the tolerance.
+_SHARE_IF_RAW = 0.3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,6 +49,9 @@ class PrimalLevel(HLevel):
         with clock("primal"):
             start = self.system.space.from_cells(self.start)
             from_last = _RTOL_IF_RAISED if self.history.is_raised else _RTOL_FROM_LAST
+            if not self.marking.correct:
+                tolerance = min((goal.tolerance(1.0) for goal in self.goals.values()), default=1.0)
+                from_last = min(from_last, max(_SHARE_IF_RAW * tolerance**0.5, _RTOL_FROM_ZERO))
             try:
                 return solve_system(
                     self.system,

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from cffi import FFI
 
 _NEEDS_VALUES = 2  # as `cell_factors` gives it
+_MOST_CURVED = 0.25  # of the cells. Their own matrices are slower to multiply by than the sum is.
 _SYMMETRY_TOLERANCE = 1e-13  # of a cell matrix's largest entry
 
 
@@ -118,11 +119,15 @@ def behind(matrix: PETSc.Mat) -> MatrixFree | None:
 
 
 def suits(space: Space) -> bool:
-    """Whether the elements are scalar ones of Lagrange, above the linear, on no thin cells."""
+    """Whether the elements are scalar ones of Lagrange, above the linear, on cells that are mostly
+    straight and never thin. It is collective."""
     element, domain = space.element, space.domain
     is_scalar = len(space.fields) == 1 and space.block == 1 and space.fields[0].is_nodal
     is_plain = domain.dim > 1 and domain.data.layering is None and not element.discontinuous
-    return is_scalar and is_plain and element.embedded_subdegree == element.embedded_superdegree > 1
+    if not (is_scalar and is_plain and element.embedded_subdegree == element.embedded_superdegree > 1):
+        return False
+    curved = parallel.total(space.comm, constant_coefficients.curved_cells(domain))
+    return curved <= _MOST_CURVED * domain.cell_count
 
 
 def derivative_of(

@@ -25,12 +25,13 @@ from goalfem.typing import BoolArray, FloatArray
 _DIRECT_SYMMETRIC = {1: inf, 2: 10_000, 3: 3_000}
 _DIRECT_IF_WARM = {1: inf, 2: 1_000, 3: 3_000}
 _DIRECT_GENERAL = {1: inf, 2: 300_000, 3: 20_000}
+# In 2D above degree 2, an unassembled matrix gains too little to give up exact solves for it.
+_DIRECT_IF_HIGH_DEGREE = 30_000
 # A solid takes several times the iterations, and a thin one hundreds.
 _DIRECT_IF_SOLID = 25_000
 # Multigrid takes as long, for each entry of the matrix, as so many operations of dense algebra.
 _MULTIGRID_FLOPS, _MULTIGRID_FLOPS_IF_SOLID = 1200, 10_000
 _MULTIFRONTAL_CELLS, _MULTIFRONTAL_CELLS_IF_SOLID = {1: inf, 2: 50_000, 3: 2_000}, 20_000
-_UNASSEMBLED_ABOVE, _UNASSEMBLED_DEGREE = {2: 10_000, 3: 3_000}, {2: 4, 3: 5}
 # For a saddle point. With two solves, iterating beats MUMPS from about half of these.
 _DIRECT_IF_SADDLE = {1: inf, 2: 800_000, 3: 12_000}
 _MOST_ITERATIONS = 300  # with multigrid; then the next method is tried
@@ -219,10 +220,9 @@ class UserDefined:
 
 def is_quicker_unassembled(space: Space) -> bool:
     """Whether a matrix on this space, if it can do without, should not be assembled."""
-    if not matrix_free.suits(space):
-        return False
     dim, degree = space.domain.dim, space.element.embedded_superdegree
-    return space.size > _UNASSEMBLED_ABOVE[dim] and degree <= _UNASSEMBLED_DEGREE[dim]
+    limit = _DIRECT_IF_HIGH_DEGREE if dim == 2 and degree > 2 else _DIRECT_SYMMETRIC[dim]
+    return space.size > limit and matrix_free.suits(space)
 
 
 def candidates(operator: Operator, symmetric: bool, is_warm: bool) -> list[Method]:
