@@ -154,7 +154,9 @@ class Domain:
     @property
     def centres(self) -> FloatArray:
         """The true positions of the middles of this rank's cells."""
-        middles = np.array([sums_at(axis, self.vertices) / (self.dim + 1) for axis in self.points.T]).T
+        middles = np.array(
+            [sums_at(axis, self.vertices) / (self.dim + 1) for axis in self.points.T]
+        ).T
         if not self.is_curved:
             return middles
         return self.geometry_map.place(self.data.curved_cell, middles[:, None])[:, 0]

@@ -105,6 +105,9 @@ void sum_at(const double *values, const int32_t *places, int64_t count, int widt
 
 void put_at(const double *values, const int32_t *places, int64_t count, int32_t size, double *all);
 
+void pick_corners(const int32_t *nodes, int width, const int64_t *parents, const int32_t *lists,
+                  const int16_t *kinds, int64_t count, int corner_count, int32_t *corners);
+
 int32_t find_cells(const int32_t *places, int32_t count, int width, int32_t size, int32_t *unknowns,
                    int32_t *cells, int16_t *nodes);
 

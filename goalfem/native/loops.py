@@ -1,15 +1,20 @@
 """Loading the C files here, which are compiled on first use as forms are."""
 
+import json
+import subprocess
+import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from threading import Thread
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
 
-from goalfem import parallel, progress
+from goalfem import machine, parallel, progress
 from goalfem.native import compiler
 
 if TYPE_CHECKING:
@@ -26,6 +31,7 @@ _C_TYPES = {
         (np.int64, "int64_t"),
     )
 }
+_begun: dict[str, Thread] = {}
 
 
 class Loops:
@@ -76,21 +82,46 @@ class Loops:
 
 @cache
 def _module(source: str) -> ModuleType:
-    header = (_HERE / f"{source}.h").read_text()
-    code = "".join(path.read_text() for path in sorted(_HERE.glob(f"{source}*.c")))
-    name = f"goalfem_{source}_{compiler.digest(repr((header, code, compiler.flags())))}"
+    name = _name_and_text(source)[0]
     with compiler.cache_folder() as folder:
         if not compiler.is_whole(folder, name):
-            _compile(name, header, code, folder)
+            _compile(source, folder)
         return compiler.load_module(folder, name)
 
 
-@progress.doing("compiling")
-def _compile(name: str, header: str, code: str, folder: Path) -> None:
-    import cffi
+def _name_and_text(source: str) -> tuple[str, str, str]:
+    """That of the module; its header, and its code."""
+    header = (_HERE / f"{source}.h").read_text()
+    code = "".join(path.read_text() for path in sorted(_HERE.glob(f"{source}*.c")))
+    return (
+        f"goalfem_{source}_{compiler.digest(repr((header, code, compiler.flags())))}",
+        header,
+        code,
+    )
 
-    builder = cffi.FFI()
-    builder.cdef(header)
-    builder.set_source(name, header + code, extra_compile_args=list(compiler.flags()))
-    with compiler.building(folder, name) as scratch:
-        builder.compile(tmpdir=str(scratch))
+
+@progress.doing("compiling")
+def _compile(source: str, folder: Path) -> None:
+    """Nearly every run needs the factors soon after the loops, so a spare core begins on those."""
+    from goalfem.native.build import build
+
+    if source == "loops" and MPI.COMM_WORLD.size == 1 and machine.cores() > 1:
+        thread = Thread(target=_compile_aside, args=("multifrontal", folder.absolute()))
+        _begun["multifrontal"] = thread
+        thread.start()
+    elif source in _begun:
+        _begun.pop(source).join()
+    name, *text = _name_and_text(source)
+    if not compiler.is_whole(folder, name):
+        with compiler.building(folder, name) as scratch:
+            build(name, text[0], text[1], compiler.flags(), str(scratch))
+
+
+def _compile_aside(source: str, folder: Path) -> None:
+    """In another process, as CFFI changes the working folder. The first use reports any failure."""
+    name, *text = _name_and_text(source)
+    if not compiler.is_whole(folder, name):
+        with suppress(OSError, subprocess.SubprocessError), compiler.building(folder, name) as made:
+            given = json.dumps([name, *text, compiler.flags(), str(made)])
+            command = sys.executable, "-P", _HERE / "build.py"
+            subprocess.run(command, input=given, text=True, capture_output=True, check=True)

@@ -58,6 +58,15 @@ void put_at(const double *values, const int32_t *places, int64_t count, int32_t 
             all[places[i]] = values[i];
 }
 
+/* Each child's corners: those `nodes` (parent, width) of its parent that its kind lists. */
+void pick_corners(const int32_t *nodes, int width, const int64_t *parents, const int32_t *lists,
+                  const int16_t *kinds, int64_t count, int corner_count, int32_t *corners)
+{
+    for (int64_t i = 0; i < count; i++)
+        for (int k = 0; k < corner_count; k++)
+            *corners++ = nodes[parents[i] * width + lists[kinds[i] * corner_count + k]];
+}
+
 /* For each of the first `size` unknowns that is among the `places` (cell, width), in their order:
    itself, the last cell that has it, and its node there. `cells` starts as -1. Gives how many. */
 int32_t find_cells(const int32_t *places, int32_t count, int width, int32_t size, int32_t *unknowns,

@@ -55,7 +55,9 @@ def decay(space: Space, values: FloatArray) -> FloatArray:
     ratios = []
     for dofs in domain.runs(field.dofs):
         moments = transform @ local.take(dofs.T)
-        lower, top = (np.einsum("kmc,kmc->c", m, m) for m in np.split(moments, [highest - below], 1))
+        lower, top = (
+            np.einsum("kmc,kmc->c", m, m) for m in np.split(moments, [highest - below], 1)
+        )
         ratios.append(np.sqrt(top / np.maximum(lower + top, 1e-300)))
     return np.concatenate(ratios)
 

@@ -178,7 +178,8 @@ class DwrEstimator:
             goal_errors = None if assembled.is_exact else shares - raw_shares
             weighted = self._weighted_residual(raw, dual, z, load, goal_errors)
             u = enrichment.values
-            magnitude = parallel.total(space.comm, abs(shares).sum() + absolute_products(load, u))
+            magnitude = parallel.total(space.comm, abs(shares))
+            magnitude += parallel.total(space.comm, absolute_products(load, u))
             round_off, uncorrected = self._round_off(z, goal.tolerance(raw))
             scale = parallel.total(space.comm, abs(load)) * parallel.largest(space.comm, abs(u))
             if (mismatch := self._mismatch(dual, load)) < _MOST_MISMATCH:

@@ -91,7 +91,8 @@ class PartitionOfUnity:
         cells, facets = domain.boundary().pairs.T
         outer = self._of_cells[cells[:, None], simplices.facet_corners(domain.dim)[facets]]
         is_outer = self._ghost_scatter.shared(np.bincount(outer.ravel(), None, count) * 1.0) > 0
-        cells, places = np.nonzero(is_outer[self._of_cells[: domain.owned]])
+        touching = np.flatnonzero(is_outer.take(self._of_cells[: domain.owned]))
+        cells, places = np.divmod(touching, domain.dim + 1)
         rolled = self._of_cells[
             cells[:, None], (places[:, None] + np.arange(domain.dim + 1)) % (domain.dim + 1)
         ]

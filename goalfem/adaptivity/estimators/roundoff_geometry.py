@@ -12,7 +12,7 @@ from goalfem.meshes.domain import Domain
 from goalfem.native.sums import absolute_products, added_at, squared_products, sums_at
 from goalfem.solvers.discrete.system import System
 from goalfem.solvers.forms.integrands import rewritten
-from goalfem.solvers.forms.sizes import is_size, with_straight_sizes
+from goalfem.solvers.forms.sizes import is_size, may_have_sizes, with_straight_sizes
 from goalfem.solvers.spaces.space import Space
 from goalfem.typing import Expr, FloatArray
 
@@ -151,8 +151,7 @@ def size_terms(system: System) -> ufl.Form:
     def halved(node: Expr) -> Expr | None:
         return node / 2 if is_size(node, domain) else None
 
-    stated = (integral.integrand() for integral in system.form.integrals())
-    if not domain.is_curved and all(rewritten(each, halved) is each for each in stated):
+    if not may_have_sizes(system.form, domain):
         return ufl.Form([])
     form = system.problem.residual(u, ufl.TestFunction(u.function_space), domain)
     changes = [

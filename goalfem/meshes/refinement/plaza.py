@@ -7,7 +7,7 @@ alone, so the mesh stays conforming.
 DOLFINx refines by the same rule, but builds a whole mesh for each halving, at many times the cost.
 """
 
-from functools import cache
+from functools import cache, reduce
 from itertools import combinations
 
 import numpy as np
@@ -17,6 +17,7 @@ from goalfem.meshes.core import simplices
 from goalfem.meshes.core.cell_data import ParentMap
 from goalfem.meshes.dofmaps.numbering import number_sets
 from goalfem.meshes.partition.local_mesh import UNSHARED, LocalMesh
+from goalfem.native.loops import Loops
 from goalfem.typing import FloatArray, IntArray
 
 # Lengths are measured slightly askew, so that all ranks agree on the longer of two equal edges.
@@ -63,8 +64,11 @@ def bisect(local_mesh: LocalMesh, times: IntArray) -> tuple[LocalMesh, ParentMap
     first, second = (local_mesh.points.take(each[halved], axis=0) for each in ends)
     middles = (len(local_mesh.points) - 1 + np.cumsum(halved, dtype=np.int32))[of_cells]
     parent_map, corners = _children(np.where(halved[of_cells], places + 1, 0), local_mesh.dim)
-    nodes = np.column_stack([local_mesh.cells, *middles])
-    cells = nodes.take(corners + nodes.shape[1] * parent_map.parents[:, None])
+    nodes = np.empty((len(times), local_mesh.dim + 1 + len(middles)), dtype=np.int32)
+    np.concatenate([local_mesh.cells, middles.T], axis=1, out=nodes)
+    cells = np.empty((len(parent_map.parents), corners.shape[1]), dtype=np.int32)
+    given = nodes, nodes.shape[1], parent_map.parents, corners, parent_map.kinds
+    Loops().call("pick_corners", *given, *cells.shape, cells)
     points = np.concatenate([local_mesh.points, (first + second) / 2])
     return LocalMesh(
         local_mesh.comm, points, cells, np.append(local_mesh.global_ids, new_ids[halved])
@@ -81,9 +85,9 @@ def _edges(local_mesh: LocalMesh) -> tuple[IntArray, IntArray]:
 
 def _lengths(points: FloatArray, ends: IntArray) -> FloatArray:
     """Squared. No BLAS is used, whose rounding can depend on an entry's place in its array."""
-    spans = [axis[ends[0]] - axis[ends[1]] for axis in points.T]
+    spans = (points.take(ends[0], axis=0) - points.take(ends[1], axis=0)).T
     pairs = np.argwhere(_METRIC[: len(spans), : len(spans)])
-    return np.sum([_METRIC[i, j] * spans[i] * spans[j] for i, j in pairs], axis=0)
+    return reduce(np.add, (_METRIC[i, j] * spans[i] * spans[j] for i, j in pairs))
 
 
 def _face_rules(of_cells: IntArray, places: IntArray, dim: int) -> tuple[IntArray, IntArray]:
@@ -101,7 +105,7 @@ def _face_rules(of_cells: IntArray, places: IntArray, dim: int) -> tuple[IntArra
 
 
 def _children(turns: IntArray, dim: int) -> tuple[ParentMap, IntArray]:
-    """The children, and their corners among the parent's corners and then the edges' middles.
+    """The children, and each kind's corners among the parent's corners and then the edges' middles.
 
     `turns` (local edge, cell) is 0 for a whole edge, and else tells when that edge is halved.
     """
@@ -116,10 +120,10 @@ def _children(turns: IntArray, dim: int) -> tuple[ParentMap, IntArray]:
 
     sizes = sizes[codes]
     parents = np.repeat(np.arange(len(sizes)), sizes)
-    shifts = starts[codes] - (np.cumsum(sizes) - sizes)
-    kinds = kinds[shifts[parents] + np.arange(len(parents))]
-    corners = np.array(list(_kinds(dim)))
-    return ParentMap(parents, kinds, _nodes(dim)[corners]), corners.take(kinds, axis=0)
+    places = (starts[codes] - (np.cumsum(sizes) - sizes)).take(parents)
+    places += np.arange(len(parents))
+    corners = np.array(list(_kinds(dim)), dtype=np.int32)
+    return ParentMap(parents, kinds.take(places), _nodes(dim)[corners]), corners
 
 
 @cache

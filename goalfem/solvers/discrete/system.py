@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import ufl
 from dolfinx import fem
@@ -111,7 +111,7 @@ class System:
         is_iterated = not (self.factored or self.options) and self.bordering is None
         if is_plain and is_iterated and is_quicker_unassembled(self.space):
             self.set(values)
-            given = self.form, self.u, self.space, self.rule, lambda: self._assemble_jacobian()
+            given = self.form, self.u, self.space, self.rule, partial(self._jacobian_aside, values)
             if (matrix := matrix_free.derivative_of(*given)) is not None:
                 return matrix
         return self.jacobian(values)
@@ -128,6 +128,13 @@ class System:
         if self.bordering is not None:
             return BorderedSolver(matrix, self.bordering, fixed, self.options, factored)
         return ConstrainedSolver(matrix, self.space, fixed, self.options, factored, coarse, is_warm)
+
+    def _jacobian_aside(self, values: FloatArray) -> PETSc.Mat:
+        """That at these values, although `u` has gone on to others, which it keeps."""
+        now = self.u.x.array[: self.space.owned].copy()
+        matrix = self.jacobian(values)
+        self.set(now)
+        return matrix
 
     @cached_property
     def _compiled_residual(self) -> fem.Form | None:

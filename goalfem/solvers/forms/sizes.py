@@ -4,7 +4,7 @@ import math
 
 import ufl
 from ufl import classes
-from ufl.corealg.traversal import unique_post_traversal
+from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from goalfem.formulas.translate import constant
 from goalfem.meshes.domain import Domain
@@ -25,6 +25,13 @@ _SIZES = (
 
 def is_size(node: Expr, domain: Domain) -> bool:
     return isinstance(node, _SIZES) or node is vars(domain).get("h")
+
+
+def may_have_sizes(form: ufl.Form, domain: Domain) -> bool:
+    """Whether it has one, or anything that `with_straight_sizes` puts in their place."""
+    nodes = (n for each in form.integrals() for n in traverse_unique_terminals(each.integrand()))
+    volumes = classes.JacobianDeterminant, classes.FacetJacobianDeterminant
+    return any(is_size(node, domain) or isinstance(node, volumes) for node in nodes)
 
 
 def has_penalties(form: ufl.Form, domain: Domain) -> bool:

@@ -212,7 +212,7 @@ class LinearSolver:
         if self._ksp is None:
             self._ksp = self._make_ksp(self._methods[0])
         ksp, residual, is_scaled = self._ksp, load, self._operator.scaled is not None
-        solution: FloatArray | float = 0.0
+        solution: FloatArray = np.broadcast_to(0.0, len(load))
         size, gain = self.load_norm(load), rtol
         if start is not None and not self.is_direct:
             solution, residual = start, self._residual_of(load, start, transposed)

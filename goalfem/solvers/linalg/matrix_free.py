@@ -124,7 +124,9 @@ def suits(space: Space) -> bool:
     element, domain = space.element, space.domain
     is_scalar = len(space.fields) == 1 and space.block == 1 and space.fields[0].is_nodal
     is_plain = domain.dim > 1 and domain.data.layering is None and not element.discontinuous
-    if not (is_scalar and is_plain and element.embedded_subdegree == element.embedded_superdegree > 1):
+    if not (
+        is_scalar and is_plain and element.embedded_subdegree == element.embedded_superdegree > 1
+    ):
         return False
     curved = parallel.total(space.comm, constant_coefficients.curved_cells(domain))
     return curved <= _MOST_CURVED * domain.cell_count
