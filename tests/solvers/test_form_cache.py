@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import goalfem
+from goalfem import machine
 from goalfem.formulas.translate import constant
 from goalfem.native import compiler
 from goalfem.solvers.forms import jit
@@ -67,8 +68,14 @@ def test_the_error_on_such_a_node_names_the_portable_build(cache):
     assert "GOALFEM_PORTABLE=1" in complaint(job)
 
 
+def test_a_spare_core_compiles_the_factors_before_they_are_asked_for(warmed):
+    names = [file.name.split(".")[0] for file in warmed.glob("*/*multifrontal*.so")]
+    assert len(names) == (machine.cores() > 1)
+    assert all(compiler.is_whole(warmed / "fenics", name) for name in names)
+
+
 def test_damaged_entries_mend_themselves(cache):
-    modules = sorted(cache.glob("*/*.so"))
+    modules = sorted(set(cache.glob("*/*.so")) - set(cache.glob("*/*multifrontal*")))
     assert len(modules) == 3
     for module, size in zip(modules, (5000, None, 5000), strict=True):
         os.truncate(module, size) if size else module.unlink()
