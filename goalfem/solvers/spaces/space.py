@@ -122,7 +122,7 @@ class Space:
             nodes = np.empty(self.owned, np.int16)
             given = places, *places.shape, self.owned
             count = Loops().call("find_cells", *given, first, cells, nodes)
-            if count == self.owned:
+            if count == self.owned and field.dofs.shape[2] == 1:
                 dof_cells.append((first[:, None], cells, nodes))
             else:
                 cells, nodes = cells[:count].copy(), nodes[:count].copy()
