@@ -71,8 +71,10 @@ class Slabs:
         axis runs over the components.
         """
         samples = on_edges(self._space, values, slice(len(self.near)))
-        chords = np.linspace(samples[:, :, 0], samples[:, :, -1], samples.shape[2], axis=2)
-        gaps = 8 * abs(samples - chords).max(axis=2, initial=0)
+        first, count = samples[:, :, 0], samples.shape[2]
+        rise, gaps = (samples[:, :, -1] - first) / (count - 1), np.zeros_like(first)
+        for point in range(1, count - 1):
+            np.maximum(gaps, 8 * abs(samples[:, :, point] - (first + point * rise)), out=gaps)
         seconds = np.take_along_axis(gaps, self.across[..., None], axis=1)
         seconds /= self.thicknesses[..., None] ** 2
         is_thick = ~self.is_thin[:, Towards.FRONTS :].any(axis=1)
@@ -109,7 +111,9 @@ class Slabs:
 def on_edges(space: Space, values: FloatArray, cells: IntArray | slice) -> FloatArray:
     """The first field's values (cell, edge, point, component). It is collective."""
     field = space.fields[0]
-    return _edge_basis(field.element) @ space.with_ghosts(values)[field.dofs[cells]][:, None]
+    # With the cells last in memory, NumPy's loops over the other axes are long.
+    nodal = space.with_ghosts(values).take(field.dofs[cells].transpose(1, 2, 0))
+    return np.tensordot(_edge_basis(field.element), nodal, 1).transpose(3, 0, 1, 2)
 
 
 def highest_modes(samples: FloatArray) -> FloatArray:
