@@ -388,7 +388,8 @@ class Domain:
     @cached_property
     def labelled_facets(self) -> IntArray:
         """Pairs (owned cell, its facet) for the facets with a label, each from one side."""
-        return np.argwhere(self.data.facets[: self.owned] > 0).astype(np.int32)
+        places = np.flatnonzero(self.data.facets[: self.owned] > 0)
+        return np.column_stack(np.divmod(places, self.dim + 1)).astype(np.int32)
 
     def boundary(self, on: On | None = None, where: Where | None = None) -> Selection:
         """The facets of a part, as pairs (owned cell, its facet)."""

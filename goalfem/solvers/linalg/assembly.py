@@ -16,6 +16,7 @@ from petsc4py import PETSc
 from goalfem import parallel, progress
 from goalfem.dolfinx_api.forms import is_by_cell, kernels
 from goalfem.meshes.core import simplices
+from goalfem.meshes.dofmaps.numbering import function_space
 from goalfem.native.loops import Loops
 from goalfem.solvers.forms import compilation
 from goalfem.solvers.linalg import constant_coefficients, index_limit
@@ -49,25 +50,33 @@ def derivative_of(
     if not constant_coefficients.suits(space) or not compilation.has_constant_coefficients(form, u):
         compiled = compilation.compile_form(form, rule, by=u)
         return None if compiled is None else lambda: assembled(compiled, space)
-    frozen, in_cells, on_facets = with_frozen_coefficients(form, u, space, rule)
+    in_cells, on_facets = coefficients_and_facet_terms(form, u, space, rule)
 
     @progress.doing("assembling a matrix")
     def assemble() -> PETSc.Mat:
         loops, cells = Loops(space.comm), np.arange(space.domain.owned)
-        values = cell_matrices(loops, form_struct(loops, in_cells, frozen), cells)
+        values = cell_matrices(loops, coefficients_struct(loops, in_cells, space), cells)
         own = constant_coefficients.integrals(loops, values, cells, space, rule)
         return _matrix(loops, form_struct(loops, on_facets, space, *own), space)
 
     return assemble
 
 
-def with_frozen_coefficients(
+def coefficients_and_facet_terms(
     form: ufl.Form, u: fem.Function, space: Space, rule: int
-) -> tuple[Space, fem.Form | None, fem.Form | None]:
-    """The two parts from `coefficients_and_facet_terms`, after the space of the first."""
+) -> tuple[fem.Form | None, fem.Form | None]:
+    """As `compilation` gives them."""
     domain = space.domain
-    frozen = Space(domain, simplices.element("DG", domain.dim, 0, (space.block, 1 + domain.dim)))
-    return frozen, *compilation.coefficients_and_facet_terms(form, u, frozen.dolfinx, rule)
+    element = simplices.element("DG", domain.dim, 0, (space.block, 1 + domain.dim))
+    frozen = function_space(domain.mesh, element, domain.has_ghosts)
+    return compilation.coefficients_and_facet_terms(form, u, frozen, rule)
+
+
+def coefficients_struct(loops: Loops, form: fem.Form | None, space: Space) -> "FFI.CData":
+    """For the first of those two, whose `cell_matrices` are the coefficients."""
+    made = form_struct(loops, form, space)
+    made[0].width, made[0].noise = space.block * (1 + space.domain.dim), 0.0
+    return made
 
 
 def cell_matrices(loops: Loops, form: "FFI.CData", cells: IntArray) -> FloatArray:

@@ -5,8 +5,9 @@ On a straight cell with the Jacobian J, the diffusion C and the reaction c, the 
     K = sum_ab G_ab D_a' D_b + g D_0' D_0,    G = |J| J^-1 C J^-T,    g = |J| c
 
 D_0 takes a function on the reference cell to its moments against orthonormal polynomials, and D_a
-its derivatives. So a cell keeps only its factors G and g. A product is quicker than one with the
-assembled matrix, which has to come from memory. Curved cells and facets keep their own matrices.
+its derivatives. So a cell keeps only its factors G and g, and a product with K takes less time than
+to read K from memory. Several cells share each vector instruction, as in step-37 of deal.II's
+tutorial. Curved cells and facets keep their own matrices.
 """
 
 from collections.abc import Callable
@@ -142,8 +143,8 @@ def derivative_of(
     if not compilation.has_constant_coefficients(form, u):
         return None
     domain, loops = space.domain, Loops(space.comm)
-    frozen, in_cells, on_facets = assembly.with_frozen_coefficients(form, u, space, rule)
-    coefficients = assembly.form_struct(loops, in_cells, frozen)
+    in_cells, on_facets = assembly.coefficients_and_facet_terms(form, u, space, rule)
+    coefficients = assembly.coefficients_struct(loops, in_cells, space)
     is_curved = constant_coefficients.curved_cells(domain)
     for has_values in (False, True):
         reference = _reference(space.element, has_values)

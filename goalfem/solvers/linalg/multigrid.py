@@ -2,6 +2,7 @@
 
 A cycle smooths, corrects with the Galerkin matrix P'AP of the linear elements, and smooths again.
 That matrix is factored, or left to algebraic multigrid, or to a cycle down to the last mesh.
+Where the matrix is not assembled, that correction is added to one by its diagonal.
 """
 
 from collections.abc import Callable
