@@ -120,7 +120,7 @@ class Anisotropy:
         opposite = simplices.opposite_corners(dim)[own, None, None]
         is_along = (simplices.subsimplices(dim, 2) != opposite).all(axis=2)
         found = np.zeros(chosen.shape, dtype=bool)
-        for values in (self.u, *self.duals.values()):
+        for values in (self.richer, *self.duals.values()):  # u_h has no highest mode
             squares = highest_modes(on_edges(self.space, values, cells))
             along, excess = (squares * is_along).max(axis=1), np.zeros(chosen.shape)
             np.add.at(excess, places, _ALONG**2 * squares.max(axis=1) - along)
