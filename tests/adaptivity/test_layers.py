@@ -127,3 +127,25 @@ def test_an_interface_is_found_whatever_its_labels():
     hats, x = PartitionOfUnity(domain), domain.centres[: domain.owned, 0]
     labels = np.select([x < 0.25, x < 0.75], [0, 8], 9)
     assert (hats.differ(labels) == np.isin(hats.points[:, 0], [0.25, 0.75])).all()
+
+
+@pytest.mark.parametrize(
+    ("slope", "height", "start", "end"), [(0.32, 0.21, 0.33, 0.74), (0.16, 0.39, 0.25, 0.59)]
+)
+def test_an_interface_keeps_its_layers_beyond_the_end_of_a_goal(slope, height, start, end):
+    """Where it has none, it absorbs too much, and that reaches into the goal's region unseen."""
+    below = f"y < {height} + {slope}*x"
+    problem = goalfem.diffusion(
+        goalfem.grid([8, 8]),
+        [],
+        conductivity=f"where({below}, 1e-8, 4e-11)",
+        reaction=f"where({below}, 1, 1000)",
+        source=f"where({below}, 1 + x, 0)",
+    )
+    goal = Integral("1000*u", where=f"y > {height} + {slope}*x and {start} < x < {end}")
+    result = goalfem.solve(problem, goal, rtol=1e-6, max_dofs=200_000)
+    # Each side conducts as the root of conductivity times reaction, and is tilted by the slope.
+    lower, upper, tilt = 1e-4, 2e-4, slope / math.hypot(1, slope)
+    on_interface = (lower * (1 + (start + end) / 2 + 2e-7 * tilt) + 1e-8 * tilt) / (lower + upper)
+    assert result.status == "converged"
+    assert not misses(result, upper * on_interface * math.hypot(1, slope) * (end - start))

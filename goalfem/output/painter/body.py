@@ -51,13 +51,14 @@ class Body:
         values, on_cells = self.arrays[job["array"]], job["array"].startswith("cells")
         if job.get("is_mode"):
             values = values / (values[np.abs(values).argmax()] or 1.0)
-            return values, Scale.of_mode(values)
         shares = self.shares
         if not on_cells:
             shares = np.bincount(
                 self.cells.ravel(), shares.repeat(self.cells.shape[1]), len(values)
             )
-        return values, Scale.of(values, shares, on_cells, job.get("marks", ()))
+        scale = Scale.of(values, shares, on_cells, job.get("marks", ()))
+        is_whole_mode = job.get("is_mode") and scale.beyond == "neither"
+        return values, Scale.of_mode(values) if is_whole_mode else scale
 
     def sides(self, triangles: IntArray) -> tuple[IntArray, IntArray]:
         """The nodes along each edge of triangles in VTK's order, and how many of them have it."""
