@@ -43,7 +43,7 @@ use_environment() {
 find_active_python() {
     first_python=$(command -v python3 || command -v python) || return 1
     case $first_python in "$root"/.venv/* | "$root"/.venv-over/*) first_python= && return 1 ;; esac
-    # It is not asked again if it had none when .venv was last used, unless an environment is active.
+    # It is not asked again if it had none at the last run, unless an environment is active.
     [[ -n ${PYTHONPATH-}${CONDA_PREFIX-}${VIRTUAL_ENV-} ]] ||
         ! holds "$root/.venv/without-dolfinx" "$first_python" || return 1
     "$first_python" -c '

@@ -93,11 +93,8 @@ def _name_and_text(source: str) -> tuple[str, str, str]:
     """That of the module; its header, and its code."""
     header = (_HERE / f"{source}.h").read_text()
     code = "".join(path.read_text() for path in sorted(_HERE.glob(f"{source}*.c")))
-    return (
-        f"goalfem_{source}_{compiler.digest(repr((header, code, compiler.flags())))}",
-        header,
-        code,
-    )
+    digest = compiler.digest(repr((header, code, compiler.flags())))
+    return f"goalfem_{source}_{digest}", header, code
 
 
 @progress.doing("compiling")
@@ -111,10 +108,10 @@ def _compile(source: str, folder: Path) -> None:
         thread.start()
     elif source in _begun:
         _begun.pop(source).join()
-    name, *text = _name_and_text(source)
+    name, header, code = _name_and_text(source)
     if not compiler.is_whole(folder, name):
         with compiler.building(folder, name) as scratch:
-            build(name, text[0], text[1], compiler.flags(), str(scratch))
+            build(name, header, code, compiler.flags(), str(scratch))
 
 
 def _compile_aside(source: str, folder: Path) -> None:

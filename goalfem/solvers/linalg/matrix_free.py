@@ -120,14 +120,12 @@ def behind(matrix: PETSc.Mat) -> MatrixFree | None:
 
 
 def suits(space: Space) -> bool:
-    """Whether the elements are scalar ones of Lagrange, above the linear, on cells that are mostly
-    straight and never thin. It is collective."""
+    """Whether it is scalar and of degree 2 or more, on mostly straight cells. It is collective."""
     element, domain = space.element, space.domain
     is_scalar = len(space.fields) == 1 and space.block == 1 and space.fields[0].is_nodal
     is_plain = domain.dim > 1 and domain.data.layering is None and not element.discontinuous
-    if not (
-        is_scalar and is_plain and element.embedded_subdegree == element.embedded_superdegree > 1
-    ):
+    is_higher = element.embedded_subdegree == element.embedded_superdegree > 1
+    if not (is_scalar and is_plain and is_higher):
         return False
     curved = parallel.total(space.comm, constant_coefficients.curved_cells(domain))
     return curved <= _MOST_CURVED * domain.cell_count
