@@ -124,8 +124,8 @@ def suits(space: Space) -> bool:
     element, domain = space.element, space.domain
     is_scalar = len(space.fields) == 1 and space.block == 1 and space.fields[0].is_nodal
     is_plain = domain.dim > 1 and domain.data.layering is None and not element.discontinuous
-    is_higher = element.embedded_subdegree == element.embedded_superdegree > 1
-    if not (is_scalar and is_plain and is_higher):
+    is_complete = is_scalar and element.embedded_subdegree == element.embedded_superdegree
+    if not (is_complete and is_plain and element.embedded_superdegree > 1):
         return False
     curved = parallel.total(space.comm, constant_coefficients.curved_cells(domain))
     return curved <= _MOST_CURVED * domain.cell_count
