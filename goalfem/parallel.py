@@ -22,6 +22,8 @@ def from_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
 
 def together[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     """Run a task that does not communicate. If it fails on any rank, every rank raises."""
+    if comm.size == 1:
+        return task()
     failure = None
     try:
         result = task()

@@ -26,7 +26,7 @@ from goalfem.meshes.dofmaps.numbering import function_space
 from goalfem.meshes.dofmaps.scatter import GhostScatter
 from goalfem.native.loops import Loops
 from goalfem.native.sums import sums_at
-from goalfem.typing import Expr, FloatArray, IntArray
+from goalfem.typing import BoolArray, Expr, FloatArray, IntArray
 
 type Where = str | Formula | Callable
 
@@ -119,6 +119,11 @@ class Domain:
     @cached_property
     def has_ghosts(self) -> bool:
         return parallel.anywhere(self.comm, len(self.data.region) > self.owned)
+
+    @cached_property
+    def is_cell_curved(self) -> BoolArray:
+        """Flags for the owned cells."""
+        return (self.data.curved_cell[: self.owned] >= 0) & self.is_curved
 
     @cached_property
     def vertices(self) -> IntArray:

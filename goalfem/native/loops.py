@@ -38,8 +38,7 @@ class Loops:
     """The functions of a header here, which take NumPy arrays for pointers."""
 
     def __init__(self, comm: MPI.Comm = MPI.COMM_SELF, source: str = "loops") -> None:
-        is_alone = comm.size == 1
-        module = _module(source) if is_alone else parallel.together(comm, lambda: _module(source))
+        module = parallel.together(comm, lambda: _module(source))
         self.ffi, self._functions = module.ffi, module.lib
         self._held: list[object] = []
 

@@ -307,3 +307,8 @@ def _as_goal(goal: object) -> Goal:
             "Mean, PointValue and Reaction. For forms that are already made, call solve_forms."
         )
     return Functional(goal)
+
+
+def tightest_tolerance(goals: Mapping[str, Goal]) -> float:
+    """For values of 1, since the true ones are not yet known."""
+    return min((goal.tolerance(1.0) for goal in goals.values()), default=1.0)

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from goalfem.adaptivity.goals.functionals import Goal, Integral
+from goalfem.adaptivity.goals.functionals import Goal, Integral, tightest_tolerance
 from goalfem.adaptivity.goals.reaction import Reaction
 from goalfem.adaptivity.levels.data_layers import cut_for_data, middles_of_fronts
 from goalfem.adaptivity.marking.hp import MAX_DEGREE
@@ -129,7 +129,7 @@ def first_degree(
 
 def _quickest_degree(problem: Problem, goals: Mapping[str, Goal], max_dofs: float) -> int:
     dim = problem.domain.dim
-    tolerance = min((goal.tolerance(1.0) for goal in goals.values()), default=1.0)
+    tolerance = tightest_tolerance(goals)
     degree = _USUAL_DEGREE[dim] + (tolerance < _TIGHT[dim]) + (problem.order > 2)
     vertices = problem.domain.straight.topology.index_map(0).size_global
     element = problem.element_of(max(degree, problem.lowest_degree))

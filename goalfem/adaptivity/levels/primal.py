@@ -8,7 +8,7 @@ from dolfinx import fem
 from goalfem import parallel
 from goalfem.adaptivity.goals.assembled import AssembledGoal
 from goalfem.adaptivity.goals.extremes import Maximum, extreme_value
-from goalfem.adaptivity.goals.functionals import Goal
+from goalfem.adaptivity.goals.functionals import Goal, tightest_tolerance
 from goalfem.adaptivity.levels.h_level import HLevel
 from goalfem.adaptivity.timing import Clock
 from goalfem.solvers.discrete.newton import NewtonError
@@ -50,7 +50,7 @@ class PrimalLevel(HLevel):
             start = self.system.space.from_cells(self.start)
             from_last = _RTOL_IF_RAISED if self.history.is_raised else _RTOL_FROM_LAST
             if not self.marking.correct:
-                tolerance = min((goal.tolerance(1.0) for goal in self.goals.values()), default=1.0)
+                tolerance = tightest_tolerance(self.goals)
                 from_last = min(from_last, max(_SHARE_IF_RAW * tolerance**0.5, _RTOL_FROM_ZERO))
             try:
                 return solve_system(

@@ -71,7 +71,7 @@ def surface_of(domain: Domain) -> Surface:
 
 def interior_of(domain: Domain) -> Pieces:
     """The cells of a plane domain, which belong to region classes. It is collective too."""
-    is_curved = domain.is_curved & (domain.data.curved_cell[: domain.owned] >= 0)
+    is_curved = domain.is_cell_curved
     affordable = math.isqrt(_MOST_PIECES // max(1, domain.comm.allreduce(int(is_curved.sum()))))
     own = []
     for chosen, count in ((~is_curved, 1), (is_curved, max(1, min(_MOST_STEPS, affordable)))):

@@ -15,10 +15,9 @@ from functools import cache
 import numpy as np
 
 from goalfem.meshes.core import simplices
-from goalfem.meshes.domain import Domain
 from goalfem.native.loops import Loops
 from goalfem.solvers.spaces.space import Space
-from goalfem.typing import BoolArray, Element, FloatArray, IntArray
+from goalfem.typing import Element, FloatArray, IntArray
 
 _LEAST_WIDTH = 10  # unknowns of a cell. With fewer, FFCx's kernel is as quick.
 
@@ -34,11 +33,6 @@ def suits(space: Space) -> bool:
     return is_lagrange and is_fit and space.element.dim >= _LEAST_WIDTH
 
 
-def curved_cells(domain: Domain) -> BoolArray:
-    """Flags for the owned cells."""
-    return (domain.data.curved_cell[: domain.owned] >= 0) & domain.is_curved
-
-
 def integrals(
     loops: Loops, coefficients: FloatArray, cells: IntArray, space: Space, rule: int
 ) -> Iterator[dict[str, object]]:
@@ -47,7 +41,7 @@ def integrals(
     Curved cells get the `rule`, and straight ones the lowest that is exact.
     """
     domain, element, size = space.domain, space.fields[0].element, 1 + space.domain.dim
-    is_curved = curved_cells(domain)[cells]
+    is_curved = domain.is_cell_curved[cells]
     by_derivative = coefficients.reshape(len(cells), space.block, size, space.block, size)
     has_values = bool(by_derivative[:, :, 0].any() or by_derivative[..., 0].any())
     exact = min(2 * element.embedded_superdegree - 2 * (not has_values), rule)

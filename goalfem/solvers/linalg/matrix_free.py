@@ -127,7 +127,7 @@ def suits(space: Space) -> bool:
     is_complete = is_scalar and element.embedded_subdegree == element.embedded_superdegree
     if not (is_complete and is_plain and element.embedded_superdegree > 1):
         return False
-    curved = parallel.total(space.comm, constant_coefficients.curved_cells(domain))
+    curved = parallel.total(space.comm, domain.is_cell_curved)
     return curved <= _MOST_CURVED * domain.cell_count
 
 
@@ -143,7 +143,7 @@ def derivative_of(
     domain, loops = space.domain, Loops(space.comm)
     in_cells, on_facets = assembly.coefficients_and_facet_terms(form, u, space, rule)
     coefficients = assembly.coefficients_struct(loops, in_cells, space)
-    is_curved = constant_coefficients.curved_cells(domain)
+    is_curved = domain.is_cell_curved
     for has_values in (False, True):
         reference = _reference(space.element, has_values)
         shape = -(-domain.owned // loops.lanes), len(reference.matrices), loops.lanes
